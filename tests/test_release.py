@@ -1,4 +1,4 @@
-"""Programs, pickles and stored runs from version 0.1.0 keep working."""
+"""Programs, pickles and stored runs from every release keep working."""
 
 import functools
 import importlib
@@ -19,14 +19,26 @@ from vbos_jax.experiments.checkpoints import Checkpoint
 from vbos_jax.experiments.comparison import Comparison
 from vbos_jax.experiments.paper import figures
 
-RELEASE = Path(__file__).parent / "data" / "released" / "0.1.0"
-SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
-COMMANDS = {
-    "bandit-finished": "run bandit --seeds 8 --rounds 200",
-    "game-finished": "run game --rows 3 --arms 3 --seeds 2 --rounds 100",
-    "bandit-unfinished": "run bandit --agents vbos --seeds 8 --rounds 3000000",
+RELEASED = Path(__file__).parent / "data" / "released"
+SIGNATURES = {
+    f"{file.parent.name}/{name}": parameters
+    for file in sorted(RELEASED.glob("*/signatures.json"))
+    for name, parameters in json.loads(file.read_text()).items()
 }
-FINISHED = ["bandit-finished", "game-finished"]
+COMMANDS = {
+    "46a9867/bandit-finished": "bandit --seeds 8 --rounds 200",
+    "46a9867/game-finished": "game --rows 3 --arms 3 --seeds 2 --rounds 100",
+    "46a9867/bandit-unfinished": "bandit --agents vbos --seeds 8 --rounds 3000000",
+    "e65f3cd/batches-finished": (
+        "bandit --agents vbos-horizon,thompson --batch 10 --seeds 8 --rounds 200"
+    ),
+    "e65f3cd/sea-finished": "deep-sea --depth 4 --agents vbos,psrl --seeds 2 --rounds 50",
+    "e65f3cd/horizon-unfinished": "bandit --agents vbos-horizon --seeds 8 --rounds 2000000",
+    "e65f3cd/river-unfinished": (
+        "river-swim --states 3 --steps 4 --agents vbos --seeds 2 --rounds 40000"
+    ),
+}
+FINISHED = [name for name in COMMANDS if name.endswith("-finished")]
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -37,7 +49,7 @@ def float32_as_for_users():
 
 
 def command(name, folder):
-    return cli.main([*COMMANDS[name].split(), "--out", str(folder)])
+    return cli.main(["run", *COMMANDS[name].split(), "--out", str(folder)])
 
 
 def exported(name):
@@ -113,7 +125,7 @@ def test_the_version_flag(capsys):
 
 @pytest.fixture(scope="module")
 def objects(float32_as_for_users):
-    return pickle.loads((RELEASE / "objects.pickle").read_bytes())
+    return pickle.loads((RELEASED / "46a9867/objects.pickle").read_bytes())
 
 
 def test_a_pickled_posterior_solves_to_the_pickled_solution(objects):
@@ -161,36 +173,42 @@ def test_a_pickled_agent_plays_a_pickled_environment(objects):
 
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_finished_run_opens(name):
-    for agent, summary in json.loads((RELEASE / name / "summary.json").read_text())[
+    for agent, summary in json.loads((RELEASED / name / "summary.json").read_text())[
         "agents"
     ].items():
-        curves = load_sweep(RELEASE / name / "checkpoints" / agent)
+        curves = load_sweep(RELEASED / name / "checkpoints" / agent)
         assert list(curves["regret"][..., -1].ravel()) == summary["regret_by_seed"]
 
 
 @pytest.mark.parametrize("name", FINISHED)
 def test_the_same_command_reports_a_finished_run_without_playing(name, tmp_path, monkeypatch):
-    folder = shutil.copytree(RELEASE / name, tmp_path / name)
+    folder = shutil.copytree(RELEASED / name, tmp_path / name)
     monkeypatch.delattr(sweeps, "play_block")
     assert command(name, folder) == 0
-    stored, now = (json.loads((f / "summary.json").read_text()) for f in (RELEASE / name, folder))
+    stored, now = (json.loads((f / "summary.json").read_text()) for f in (RELEASED / name, folder))
     assert now["settings"] == stored["settings"]
     for agent, summary in stored["agents"].items():
         for key, value in summary.items():
             assert now["agents"][agent][key] == pytest.approx(value)
 
 
-@pytest.mark.parametrize("name", [FINISHED[0], pytest.param(FINISHED[1], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", [FINISHED[0], *(pytest.param(name, marks=pytest.mark.slow) for name in FINISHED[1:])]
+)
 def test_the_same_command_in_a_new_folder_meets_the_same_instances_and_draws(name, tmp_path):
     assert command(name, tmp_path) == 0
-    with np.load(RELEASE / name / "curves.npz") as stored, np.load(tmp_path / "curves.npz") as now:
-        for curve in "vbos/regret", "thompson/regret":  # early on, before rounding changes a draw
+    with np.load(RELEASED / name / "curves.npz") as stored, np.load(tmp_path / "curves.npz") as now:
+        curves = [curve for curve in stored if curve.endswith("/regret")]
+        assert len(curves) == 2
+        for curve in curves:  # early on, before rounding changes a draw
             np.testing.assert_allclose(now[curve][:, :10], stored[curve][:, :10], atol=2e-3)
 
 
-def test_the_same_command_resumes_an_unfinished_run(tmp_path, monkeypatch):
-    name, file = "bandit-unfinished", "checkpoints/vbos/process-0.npz"
-    folder = shutil.copytree(RELEASE / name, tmp_path / name)
+def resumed(name, tmp_path, monkeypatch):
+    """An unfinished run's checkpoint, and the same after its command has played eight blocks."""
+    (stored,) = (RELEASED / name).glob("checkpoints/*/process-0.npz")
+    file = stored.relative_to(RELEASED / name)
+    folder = shutil.copytree(RELEASED / name, tmp_path / name)
     advance, blocks = sweeps._Progress.advance, iter(range(8))
 
     def eight_blocks_then_stop(progress):
@@ -201,10 +219,15 @@ def test_the_same_command_resumes_an_unfinished_run(tmp_path, monkeypatch):
 
     monkeypatch.setattr(sweeps._Progress, "advance", eight_blocks_then_stop)
     assert command(name, folder) == 130
-
-    before, after = Checkpoint.read(RELEASE / name / file), Checkpoint.read(folder / file)
-    assert (before.played, after.played) == (89_200, 90_000)
+    before, after = Checkpoint.read(stored), Checkpoint.read(folder / file)
+    assert after.played == before.played + 800
     assert after.settings == before.settings
+    return before, after
+
+
+def test_the_same_command_resumes_an_unfinished_run(tmp_path, monkeypatch):
+    before, after = resumed("46a9867/bandit-unfinished", tmp_path, monkeypatch)
+    assert before.played == 89_200
     np.testing.assert_array_equal(after.curves["regret"][..., :5], before.curves["regret"])
     # Each pull adds 1 to a precision, so the posterior counts the rounds that it has seen.
     stds, regret = 3, 5  # places among the stored arrays
@@ -213,3 +236,76 @@ def test_the_same_command_resumes_an_unfinished_run(tmp_path, monkeypatch):
     # A run that began afresh would lose about 90 in 800 rounds.
     lost = after.curves["regret"][0, :, 5] - before.leaves[regret]
     assert ((lost > 0) & (lost < 5)).all()
+
+
+def test_a_run_with_a_horizon_resumes_with_its_clock_and_beliefs(tmp_path, monkeypatch):
+    before, after = resumed("e65f3cd/horizon-unfinished", tmp_path, monkeypatch)
+    played, regret = 4, 7  # places among the stored arrays
+    np.testing.assert_array_equal(after.leaves[played], 196_000)
+    lost = after.leaves[regret] - before.leaves[regret]
+    assert ((lost >= 0) & (lost < 5)).all()  # afresh, it would be about 90
+
+
+@pytest.mark.slow
+def test_a_river_resumes_with_its_visits(tmp_path, monkeypatch):
+    before, after = resumed("e65f3cd/river-unfinished", tmp_path, monkeypatch)
+    visits = after.leaves[2] - before.leaves[2]
+    assert (visits >= 0).all()
+    np.testing.assert_array_equal(visits.sum((-2, -1)), 800)  # at each step of each seed
+
+
+@pytest.fixture(scope="module")
+def later(float32_as_for_users):
+    return pickle.loads((RELEASED / "e65f3cd/objects.pickle").read_bytes())
+
+
+def test_every_pickled_object_is_still_a_whole_pytree(objects, later):
+    for stored in (*objects.values(), *later.values()):
+        assert repr(jax.tree.map(lambda leaf: leaf, stored)) == repr(stored)
+
+
+ARMS = {"mean": np.float32([1.0, 0.6, 0.1]), "std": np.float32([0.2, 0.4, 0.5])}
+
+
+def test_a_pickled_slate_horizon_and_limit_still_serve(later):
+    posterior = vbos.Gaussian(**ARMS)
+    slate = vbos.solve(posterior, picks=2, init=later["slate"])
+    np.testing.assert_allclose(slate.probs, later["slate"].probs, atol=1e-6)
+    assert len(set(later["slate"].sample(jax.random.key(0)).tolist())) == 2
+    for name, new in {
+        "horizon": vbos.Horizon(200, noise_std=1.0, batch=10),
+        "limit": vbos.Linear([[1.0, 0, 0]], upper=0.3),
+    }.items():
+        jax.tree.map(np.testing.assert_allclose, later[name], new)
+
+
+def test_pickled_linear_models_go_on_learning(later):
+    features = np.array([1.0, 2.0])
+    new = vbos.SharedLinearModel(2, noise_std=0.5).update(features, 0.5, weight=2)
+    stored = later["shared"].update(features, 0.5)
+    np.testing.assert_allclose(stored.mean, new.mean, rtol=1e-5)
+    predicted = later["linear"].update(features, 1, 0.5).predict(features)
+    np.testing.assert_allclose(predicted.mean, [0, 5 / 11, 0], atol=1e-6)
+
+
+def test_a_pickled_plan_is_sampled(later):
+    plan = later["plan"]
+    plan.raise_for_status()
+    assert plan.sample(jax.random.key(0), 0, 1) == 1  # its probability is 1 − 7e-8
+
+
+def test_a_serialised_export_runs():
+    pytest.importorskip("flatbuffers")
+    solve = jax.export.deserialize(bytearray((RELEASED / "e65f3cd/solve.export").read_bytes()))
+    solution = solve.call(vbos.Gaussian(**{name: np.stack([x, x]) for name, x in ARMS.items()}))
+    solution.raise_for_status()
+    np.testing.assert_allclose(solution.probs[1], vbos.policy(vbos.Gaussian(**ARMS)), atol=1e-6)
+
+
+def test_a_serialised_export_takes_a_linear_whose_shapes_would_suit_a_discounted_mdp():
+    pytest.importorskip("flatbuffers")
+    policy = jax.export.deserialize(bytearray((RELEASED / "e65f3cd/linear.export").read_bytes()))
+    rows = np.broadcast_to(np.eye(2, 3, dtype=np.float32), (2, 2, 3))
+    limits = vbos.Linear(rows, upper=np.float32([0.1, 0.2]))
+    probs = policy.call(vbos.Gaussian(np.zeros((2, 3), np.float32), np.float32(1)), limits)
+    np.testing.assert_allclose(probs, [[0.1, 0.2, 0.7]] * 2, atol=1e-4)
