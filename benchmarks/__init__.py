@@ -1,1 +1,1 @@
-"""Speed and robustness measurements, run from a checkout. See docs/performance.md."""
+"""Measurements of speed, regret and robustness, run from a checkout. See README.md here."""

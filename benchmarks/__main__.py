@@ -1,48 +1,32 @@
-"""Prints the speed tables, as ratios to peers timed in the same run, on JAX's default device.
+"""Runs a benchmark: python -m benchmarks GROUP [SCRIPT] [its arguments]."""
 
-By default it prints all but large-game, which keeps the cone solvers busy for many minutes.
-"""
+import importlib
+import sys
+from pathlib import Path
 
-import argparse
-import os
-import platform
-
-import jax
-
-from benchmarks import bandits, mdps, saddles, scaling
-
-TABLES = {
-    "gaussian": bandits.gaussian,
-    "other": bandits.other,
-    "horizon": bandits.horizon,
-    "slates": bandits.slates,
-    "atoms": bandits.atoms,
-    "solvers": bandits.solvers,
-    "saddles": saddles.saddles,
-    "warm-starts": saddles.warm_starts,
-    "large-game": saddles.large_game,
-    "mdps": mdps.against_clarabel,
-    "mdp-scaling": mdps.scaling,
-    "mdp-warm-starts": mdps.warm_starts,
-    "scaling": scaling.scaling,
-    "long-logs": scaling.long_logs,
-    "first-call": scaling.first_call,
-}
+# The script that each group runs when none is named.
+GROUPS = {"speed": "ratios", "regret": None, "fitting": None, "stress": "solves"}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}")
-    names = parser.parse_args().tables or [name for name in TABLES if name != "large-game"]
-    if unknown := [name for name in names if name not in TABLES]:
-        parser.error(f"no table is called {unknown[0]}: choose from {', '.join(TABLES)}")
-    print(
-        f"Device: {jax.devices()[0].device_kind}. Host: {platform.machine()}, "
-        f"{os.cpu_count()} cores. JAX {jax.__version__}, Python {platform.python_version()}."
-    )
-    for name in names:
-        TABLES[name]()
+def scripts(group: str) -> list[str]:
+    """A group's files that have a `main`, found without importing their peers."""
+    files = sorted((Path(__file__).parent / group).glob("*.py"))
+    return [f.stem.replace("_", "-") for f in files if "\ndef main(" in f.read_text("utf-8")]
+
+
+def main(words: list[str]) -> int | None:
+    if words[:1] == ["gpu-compile"]:
+        words = ["speed", *words]
+    group, *rest = words or [""]
+    script = GROUPS.get(group)
+    if group in GROUPS and rest and rest[0] in scripts(group):
+        script, *rest = rest
+    if script is None:
+        print(__doc__, *(f"  {name}: {', '.join(scripts(name))}" for name in GROUPS), sep="\n")
+        return 0 if set(words) <= {"-h", "--help", *GROUPS} else 2
+    sys.argv[1:] = rest
+    return importlib.import_module(f"benchmarks.{group}.{script.replace('-', '_')}").main()
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main(sys.argv[1:]))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.episodes import Episodes, Gaussian, Player, Problem
-from benchmarks.expected_regret import expected_regret
+from benchmarks.regret.episodes import Episodes, Gaussian, Player, Problem
+from benchmarks.regret.expected_regret import expected_regret
 from vbos_jax.agents import HorizonVBOS, Thompson
 from vbos_jax.agents.batched import Batched
 from vbos_jax.environments import GaussianBandit

@@ -1,0 +1,1 @@
+"""The scripts that refit the library's constants."""

@@ -1,0 +1,1 @@
+"""Regret against other agents, on the same instances."""

@@ -1,0 +1,1 @@
+"""Awkward random problems, and the rules that judge their answers."""
