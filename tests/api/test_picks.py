@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vbos_jax as vbos
-from benchmarks.timing import gaussians, peak_bytes
+from benchmarks.speed.timing import gaussians, peak_bytes
 from tests.problems import FAMILIES, assert_close, assert_finite, cast, element, example
 
 slow = pytest.mark.slow
@@ -169,7 +169,7 @@ def test_one_pick_is_the_usual_policy_with_one_more_axis():
 @slow
 def test_shaped_slates_match_a_cone_program():
     cp = pytest.importorskip("cvxpy")
-    from benchmarks import cone_programs
+    from benchmarks.speed import cone_programs
 
     lower, upper = np.array([0, 0, 0.3, 0, 0, 0]), np.array([0.6, 1, 1, 1, 1, 1])
     mean, std = MEAN + np.eye(6)[5], STD * (1 - np.eye(6)[5])  # a known arm, held at 1

@@ -60,13 +60,13 @@ def test_gaussian_closed_form_at_any_log_probability_and_offset(dtype):
 
 
 @pytest.mark.slow
-def test_other_families_at_very_low_log_probabilities_in_float32():
+def test_other_families_at_very_low_log_probabilities(dtype):
     optimize = pytest.importorskip("scipy.optimize")
     surprise = np.array([700, 1e4, 1e6, 1e7])
 
     def check(posterior, bound, temperature):
         losses, slopes = jax.vmap(value_and_slopes, (0, None))(
-            *cast((-surprise[:, None], posterior), np.float32)
+            *cast((-surprise[:, None], posterior), dtype)
         )
         assert_allclose(-losses, bound, rtol=1e-4)
         assert_allclose(-slopes[0][:, 0], bound - temperature, rtol=1e-4)
@@ -80,7 +80,7 @@ def test_other_families_at_very_low_log_probabilities_in_float32():
     found, wanted = slopes.concentration[:, 0], -x * np.log(x) / (x - 1) / 2
     assert_allclose(found[:3], wanted[:3], rtol=1e-2)
     # float32 cannot put the last tilt close enough to the pole, which the docstring warns of.
-    assert_allclose(found[3], wanted[3], rtol=0.2)
+    assert_allclose(found[3], wanted[3], rtol=0.2 if dtype == np.float32 else 1e-6)
     check(vbos.Beta([2.0], 5.0), 1, 0)
     slopes = check(vbos.Discrete([[0.0, 1.0, 3.0]], [1.0, 2.0, 1.0]), 3, 0)
     assert_allclose(slopes.values[:, 0], np.tile([0, 0, -1], (4, 1)), atol=1e-4)

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vbos_jax as vbos
-from benchmarks.hard_problems import Kind, batch_of
+from benchmarks.stress.hard_problems import Kind, batch_of
 from tests.problems import assert_close, cast, element, example, solve, stack
 from vbos_jax.solvers.coupled import warm_start
 
@@ -217,10 +217,24 @@ def test_hard_problems_get_the_cold_answer(kind):
     call = jax.jit(lambda posterior, init: solve(posterior, init=init, **options))
     cold = call(posterior, None)
     near = call(posterior._replace(std=1.02 * posterior.std), None)
-    # Where the multipliers are barely unique, the path's own depend on how the batch is rounded.
+    # Known payoffs that tie leave a whole segment of best strategies, on which rounding places the
+    # path's end. So a strategy that is not the cold one has to be the path's, and as good.
     by_path = call(posterior, filled(cold, np.nan)).opponent_strategy
     for start in cold, near, jax.tree.map(lambda x: jnp.roll(x, 1, 0), cold):
         warm = call(posterior, start)
         assert_array_equal(warm.status, cold.status)
         assert_allclose(warm.probs, cold.probs, atol=1e-6)
         assert_allclose(warm.opponent_strategy, by_path, rtol=1e-5, atol=1e-5)
+        same = np.isclose(warm.opponent_strategy, cold.opponent_strategy, 1e-5, 1e-5).all(-1)
+        assert same.mean() > 0.99
+        for row in np.flatnonzero(~same):
+            one, own = jax.tree.map(lambda x, row=row: x[row], (posterior, options))
+            found, best = (conceded(one, own, x.opponent_strategy[row]) for x in (warm, cold))
+            assert_allclose(found, best, atol=1e-8 * np.abs(one.mean).max())
+
+
+def conceded(posterior, options, strategy):
+    """The value of the best policy against one strategy."""
+    std = np.sqrt(strategy**2 @ posterior.std**2)
+    others = {name: value for name, value in options.items() if name != "opponent"}
+    return vbos.solve(vbos.Gaussian(strategy @ posterior.mean, std), **others).value

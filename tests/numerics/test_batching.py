@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 
-from vbos_jax.numerics.batching import cond, if_needed, seldom
-from vbos_jax.numerics.unit_batch import skipping_unit_batch
+from vbos_jax.numerics.batching import cond, seldom
 
 
 def scaled_if(needed, value, factor, calls):
@@ -55,39 +54,3 @@ def test_both_kinds_of_branch_can_be_batched_inside_shard_map():
         call = jax.jit(jax.shard_map(jax.vmap(one), out_specs=split))
         found = call(jax.device_put(np.arange(6.0), split))
     np.testing.assert_array_equal(found, [0, -3, 2, 9, 12, 15])
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1)])
-def test_skipping_a_unit_batch_changes_no_value_or_derivative(shape):
-    def function(x):
-        return jnp.sin(x) * x.sum()
-
-    def derivatives(function):
-        def mapped(function):
-            return jax.vmap(jax.vmap(function), 1, 1)
-
-        outside = jax.grad(lambda x: (mapped(function)(x) ** 2).sum())
-        return mapped(function)(x), mapped(jax.hessian(function))(x), outside(x)
-
-    x = np.random.default_rng(0).normal(size=(*shape, 4))
-    found, expected = (
-        jax.jit(derivatives, static_argnums=0)(f) for f in (skipping_unit_batch(function), function)
-    )
-    jax.tree.map(np.testing.assert_allclose, found, expected)
-
-
-def test_a_test_runs_only_if_some_problem_needs_it():
-    calls = []
-
-    def is_positive(x):
-        jax.debug.callback(lambda: calls.append(1))
-        return x > 0
-
-    judge = jax.jit(jax.vmap(lambda needed, x: if_needed(is_positive, needed, x)))
-    x = jnp.array([1.0, -1.0, 1.0])
-    assert not judge(np.zeros(3, bool), x).any()
-    jax.effects_barrier()
-    assert not calls
-    np.testing.assert_array_equal(judge(np.array([True, True, False]), x), [True, False, False])
-    jax.effects_barrier()
-    assert calls

@@ -9,7 +9,7 @@ import vbos_jax as vbos
 from tests.problems import assert_close, cast, example
 
 cp = pytest.importorskip("cvxpy")
-cone_programs = pytest.importorskip("benchmarks.cone_programs")
+cone_programs = pytest.importorskip("benchmarks.speed.cone_programs")
 
 ACCURATE = {"solver": "CLARABEL", "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 

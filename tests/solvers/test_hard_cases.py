@@ -8,8 +8,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 import vbos_jax as vbos
-from benchmarks.hard_problems import Kind, batch_of
-from benchmarks.judge import find_faults
+from benchmarks.stress.hard_problems import Kind, batch_of
+from benchmarks.stress.judge import find_faults
+from benchmarks.stress.tiers import ORDINARY
 from tests.problems import assert_close, assert_finite, cast
 
 
@@ -135,6 +136,21 @@ def test_the_interior_point_method_converges_at(family, options, arms):
     posterior, chosen, _ = batch_of(Kind(family, options, (arms,)), 0, 0, size=1000, outliers=False)
     solution = vbos.solve(posterior, **chosen, shared_temperature="shared" in options)
     assert (solution.status == vbos.Status.CONVERGED).all()
+
+
+@pytest.mark.slow
+def test_a_bound_that_holds_back_an_outlier_on_a_basis():
+    kind = Kind("Gaussian", "Entropy Bounds Linear Basis shared", (7,))
+    posterior, chosen, _ = batch_of(kind, 0, 0, size=100, tier=ORDINARY)
+    solution = vbos.solve(posterior, **chosen, shared_temperature=True)
+    assert solution.status[np.array([13, 58, 61])].tolist() == [vbos.Status.CONVERGED] * 3
+
+
+@pytest.mark.slow
+def test_a_slack_limit_beside_an_outlier_does_not_move_the_log_probs():
+    kind = Kind("Gaussian", "Linear", (7,))
+    faults, _ = find_faults(kind, *batch_of(kind, 0, 1, size=100, tier=ORDINARY))
+    assert not faults["wrong log_probs"].any()
 
 
 def test_a_sharp_leader_whose_price_float32_cannot_resolve():

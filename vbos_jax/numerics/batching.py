@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.pytree import select
-from vbos_jax.numerics.roots import loop
-from vbos_jax.numerics.unit_batch import skipping_unit_batch
 
 F = TypeVar("F", bound=Callable[..., Any])
 A = TypeVar("A")
@@ -87,6 +86,8 @@ def seldom(needed: Array, function: Callable[[A], T], argument: A, otherwise: T)
 
 def _in_groups(function: Callable[..., T], size: int, *batch: Any) -> T:
     """Maps a function over even groups of a batch. Zeros fill the last one."""
+    if size <= _GROUP:
+        return function(*jax.tree.map(jnp.asarray, batch))
     groups = -(-size // _GROUP)
     members = -(-size // groups)
 
@@ -94,7 +95,7 @@ def _in_groups(function: Callable[..., T], size: int, *batch: Any) -> T:
         padding = [(0, groups * members - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding).reshape(groups, members, *leaf.shape[1:])
 
-    result = jax.vmap(skipping_unit_batch(function))(*jax.tree.map(grouped, batch))
+    result = jax.vmap(function)(*jax.tree.map(grouped, batch))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], result)
 
 
@@ -109,16 +110,3 @@ def _in_turn(function: Callable[[A], T], needed: Array, arguments: A, results: T
         return needed.at[turn].set(False), results
 
     return loop(lambda state: state[0].any(), step, (needed, results), arguments)[1]
-
-
-def if_needed(function: Callable[..., Array], needed: Array, *arguments: Any) -> Array:
-    """`needed & function(*arguments)`, with no call unless some problem of a `vmap` needs it."""
-
-    @whole_batch
-    def batched(needed: Array, arguments: Any) -> Array:
-        mapped = function
-        for _ in needed.shape:
-            mapped = jax.vmap(mapped)
-        return jax.lax.cond(needed.any(), lambda: needed & mapped(*arguments), lambda: needed)
-
-    return batched(needed, arguments)

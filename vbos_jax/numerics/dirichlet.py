@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.roots import loop
+from vbos_jax.numerics.loops import loop
 
 _STICKS = 12  # the last takes what is left, which is 2⁻¹¹ on average
 

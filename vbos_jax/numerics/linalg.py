@@ -1,64 +1,43 @@
-"""Factorisations and solves that cannot deadlock a CPU, however they are batched.
+"""Factorisations and linear solves, with their derivatives, over the calls in `lapack`."""
 
-The LAPACK kernels of JAX 0.10 hand a large batch to XLA's thread pool, and wait for it on one of
-that pool's own threads. Once every thread is waiting, the program hangs. So on a CPU a batch goes
-to LAPACK in groups that are too small to be handed on.
-"""
-
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.batching import whole_batch
-from vbos_jax.numerics.precise import dot, epsilon
+from vbos_jax.numerics import lapack
+from vbos_jax.numerics.precise import dot
 
 Solve = Callable[[Array], Array]
-
-_GROUP_FLOPS = 190_000  # jaxlib keeps a batch of under 200,000 on the calling thread
-
-
-def diagonal_of(matrix: Array) -> Array:
-    """`jnp.diag` of a matrix, as a slice, which unlike a gather needs no kernels of its own."""
-    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
-
-
-def diagonal_matrix(diagonal: Array) -> Array:
-    """`jnp.diag` of a vector, with a mask that the compiler shares between all its uses."""
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None], 0)
-
-
-def with_raised_diagonal(matrix: Array) -> Array:
-    """Raises the diagonal by more than rounding can have taken off a semi-definite matrix."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + 8 * epsilon(matrix)) * matrix, matrix)
 
 
 def positive_solver(matrix: Array) -> Solve:
     """Divides rows, `[k, n]`, by a positive definite matrix, which is factorised once."""
-    factor = _upper_factor(jax.lax.stop_gradient(matrix))
+    factor = lapack.upper_factor(jax.lax.stop_gradient(matrix))
     return lambda rows: jax.lax.custom_linear_solve(
-        lambda x: dot(x, matrix), rows, lambda _, x: _solve(factor, x), symmetric=True
+        lambda x: dot(x, matrix),
+        rows,
+        lambda _, x: lapack.divide_by_square(factor, x),
+        symmetric=True,
     )
 
 
 def general_solver(matrix: Array) -> Solve:
     """Solves `matrix @ x = columns`, `[n, k]`, for any regular matrix, factorised once."""
-    factors, order = _pivoted_factors(jax.lax.stop_gradient(matrix))
+    factors, order = lapack.pivoted_factors(jax.lax.stop_gradient(matrix))
     return lambda columns: jax.lax.custom_linear_solve(
         lambda x: dot(matrix, x),
         columns,
-        lambda _, x: _substitute(factors, x[order].T).T,
-        lambda _, x: _substitute_transposed(factors, x.T).T[jnp.argsort(order)],
+        lambda _, x: lapack.substitute(factors, x[order].T).T,
+        lambda _, x: lapack.substitute_transposed(factors, x.T).T[jnp.argsort(order)],
     )
 
 
 @jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
     """The lower factor of one matrix; NaN unless the matrix is positive definite."""
-    return _factorise(matrix)
+    return lapack.lower_factor(matrix)
 
 
 @cholesky.defjvp
@@ -73,7 +52,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @jax.custom_jvp
 def orthonormalizer(matrix: Array) -> Array:
     """The upper triangular T, `[n, n]`, that gives `matrix @ T`, `[k, n]`, orthonormal columns."""
-    return _inverse_of_r(matrix)
+    return lapack.inverse_of_r(matrix)
 
 
 @orthonormalizer.defjvp
@@ -82,81 +61,3 @@ def _orthonormalizer_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     inverse = orthonormalizer(matrix)
     overlap = dot(dot(matrix, inverse).T, dot(change, inverse))
     return inverse, -dot(inverse, jnp.triu(overlap + overlap.T) - jnp.diag(jnp.diag(overlap)))
-
-
-def _in_groups(function: Callable[..., Any], cost: int = 1) -> Callable[..., Any]:
-    """Batches a function whose last argument is `[k, n]`, and takes up to cost · k n² flops."""
-
-    @whole_batch
-    @functools.wraps(function)
-    def grouped(*matrices: Array) -> Any:
-        *batch, count, size = matrices[-1].shape
-        if not batch:
-            return function(*matrices)
-        flat = [jax.lax.collapse(x, 0, -2) for x in matrices]
-        if 0 in matrices[-1].shape:
-            result = jax.vmap(function)(*flat)
-        else:
-            group = max(_GROUP_FLOPS // (cost * size * size * count), 1)
-            on_cpu = functools.partial(_map_in_groups, function, group)
-            result = jax.lax.platform_dependent(*flat, cpu=on_cpu, default=jax.vmap(function))
-        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), result)
-
-    return grouped
-
-
-def _map_in_groups(function: Callable[..., Any], group: int, *batches: Array) -> Any:
-    count = batches[0].shape[0]
-    if not jax.export.is_symbolic_dim(count):
-        return jax.lax.map(lambda one: function(*one), batches, batch_size=group)
-    # How many are left over is not known, so copies of the last one fill the last group.
-    index = jnp.minimum(jnp.arange((count + group - 1) // group * group), count - 1).reshape(
-        -1, group
-    )
-    result = jax.lax.map(lambda rows: jax.vmap(function)(*(x[rows] for x in batches)), index)
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[jnp.arange(count)], result)
-
-
-@_in_groups
-def _factorise(matrix: Array) -> Array:
-    return jnp.linalg.cholesky(matrix)
-
-
-@_in_groups
-def _upper_factor(matrix: Array) -> Array:
-    """LAPACK stores by columns, so transposing what it takes and gives spares two copies."""
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-
-
-@_in_groups
-def _solve(upper: Array, rows: Array) -> Array:
-    divide = functools.partial(jax.lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
-    return divide(divide(rows.T), transpose_a=True).T
-
-
-@_in_groups
-def _pivoted_factors(matrix: Array) -> tuple[Array, Array]:
-    """L and U in one matrix, and the order of the rows whose product they are."""
-    factors, _, order = jax.lax.linalg.lu(matrix)
-    return factors, order
-
-
-@_in_groups
-def _substitute(factors: Array, rows: Array) -> Array:
-    """rows · (LU)⁻ᵀ."""
-    divide = functools.partial(jax.lax.linalg.triangular_solve, factors, transpose_a=True)
-    return divide(divide(rows, lower=True, unit_diagonal=True))
-
-
-@_in_groups
-def _substitute_transposed(factors: Array, rows: Array) -> Array:
-    """rows · (LU)⁻¹."""
-    divide = functools.partial(jax.lax.linalg.triangular_solve, factors)
-    return divide(divide(rows), lower=True, unit_diagonal=True)
-
-
-@functools.partial(_in_groups, cost=4)
-def _inverse_of_r(matrix: Array) -> Array:
-    factor = jnp.linalg.qr(matrix, mode="r")
-    factor *= jnp.sign(jnp.diag(factor))[:, None]
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))

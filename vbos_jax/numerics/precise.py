@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+LIKELY = 0.75  # a probability that only one outcome can have
+
 
 def epsilon(like: Array) -> float:
     """The spacing of floats at 1."""
@@ -108,15 +110,20 @@ def expm1(x: Array, exp: Array) -> Array:
 
 def log1p(x: Array, log: Array) -> Array:
     """log(1 + x), given the logarithm of the rounded sum. `jnp.log1p` takes thrice as long."""
-    return jnp.where(jnp.abs(x) < by_precision(x, 0.25, 0.05), x + log1p_remainder(x, log), log)
+    return jnp.where(_log1p_cancels(x), x + log1p_remainder(x, log), log)
 
 
 def log1p_remainder(x: Array, log1p: Array) -> Array:
     """log(1 + x) − x, given a value of log(1 + x) to use where nothing cancels."""
-    small = jnp.abs(x) < by_precision(x, 0.25, 0.05)
+    small = _log1p_cancels(x)
     near = jnp.where(small, x, 0)
     series = polynomial(-near, [-1 / power for power in range(2, 13)])
     return jnp.where(small, near * near * series, log1p - x)
+
+
+def _log1p_cancels(x: Array) -> Array:
+    """Where rounding 1 + x costs more digits than the series leaves out."""
+    return jnp.abs(x) < by_precision(x, 0.25, 0.05)
 
 
 def log_softmax(logits: Array) -> Array:
@@ -135,9 +142,12 @@ def log_policy(probs: Array) -> Array:
 
 def surprise_of(probs: Array) -> Array:
     """−log of a probability vector; an entry near 1 takes its digits from the sum of the rest."""
-    large = probs > 0.75
-    rest = jnp.where(large, 0, probs).sum()
-    return jnp.where(large, -jnp.log1p(-jnp.minimum(rest, 0.5)), -log_or(probs, 0))
+    return surprise_given(probs, log_or(probs, 0), jnp.where(probs > LIKELY, 0, probs).sum())
+
+
+def surprise_given(probs: Array, logs: Array, rest: Array) -> Array:
+    """The same from the logarithms, and the sum of all that is not `LIKELY`."""
+    return jnp.where(probs > LIKELY, -jnp.log1p(-jnp.minimum(rest, 0.5)), -logs)
 
 
 class Pair(NamedTuple):

@@ -1,4 +1,4 @@
-"""Elementwise roots of increasing functions, and bounded loops."""
+"""Elementwise roots of increasing functions."""
 
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -7,66 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.precise import epsilon
 from vbos_jax.numerics.pytree import select
 
 T = TypeVar("T")
-
-
-def loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T, data: Any) -> T:
-    """`lax.while_loop` for a state that starts from constants and then depends on `data`.
-
-    Inside `shard_map` a loop's state has to vary over the same mesh axes before and after a step.
-    """
-    vary = _varying_like((state, data))
-    return jax.lax.while_loop(unfinished, lambda s: vary(step(s)), vary(state))
-
-
-def scan(
-    step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, data: Any, reverse: bool = False
-) -> tuple[T, Any]:
-    """`lax.scan`, as `loop` is `lax.while_loop`."""
-    vary = _varying_like((state, inputs, data))
-
-    def varied(state: T, entry: Any) -> tuple[T, Any]:
-        state, output = step(state, entry)
-        return vary(state), output
-
-    return jax.lax.scan(varied, vary(state), inputs, reverse=reverse)
-
-
-def _varying_like(tree: Any) -> Callable[[Any], Any]:
-    axes = _varying_axes(tree)
-
-    def vary(leaf: Array) -> Array:
-        return jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
-
-    return lambda state: jax.tree.map(vary, state) if axes else state
-
-
-def _varying_axes(tree: Any) -> set[Any]:
-    return {
-        axis for leaf in jax.tree.leaves(tree) for axis in jax.typeof(leaf).manual_axis_type.varying
-    }
-
-
-def last_float_where(holds: Callable[[Array], Array], like: Array, data: Any) -> Array:
-    """The largest positive float for which something holds that holds for all below it, or 0.
-
-    Positive floats are in the order of their bits, so each trial settles one of those.
-    """
-    width = jnp.finfo(like.dtype).bits
-    integer = jnp.dtype(f"int{width}")
-
-    def as_float(bits: Array) -> Array:
-        return jax.lax.bitcast_convert_type(bits, like.dtype)
-
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, bit = state
-        return jnp.where(holds(as_float(found + bit)), found + bit, found), bit >> 1
-
-    start = jnp.zeros((), integer), jnp.asarray(2 ** (width - 2), integer)
-    return as_float(loop(lambda state: state[1] > 0, step, start, data)[0])
 
 
 class Root(NamedTuple, Generic[T]):

@@ -8,7 +8,21 @@ from typing import Any
 
 import jax
 
-FORMAT_VERSION = 1  # of the static fields inside a serialised export
+# Of the static fields inside a serialised export. In 1, a `Linear` kept the shapes that it was
+# given only if they suited an episodic MDP. In 2 it also keeps those that suit a discounted one.
+FORMAT_VERSION = 2
+
+
+class _AnyShapes(str):
+    """For a format 1 `Linear` that kept no shapes. Its program never reads them, so any match."""
+
+    def __eq__(self, other: object) -> bool:
+        return other is None or isinstance(other, str)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
 
 
 def register_for_export(cls: type) -> None:
@@ -26,8 +40,10 @@ def register_for_export(cls: type) -> None:
 
     def from_bytes(stored: bytes) -> tuple[Any, ...]:
         version, *static_fields = json.loads(stored)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"This {cls.__name__} has format {version}: it needs a newer vbos_jax")
+        if (version, cls.__name__, static_fields) == (1, "Linear", [None]):
+            return (_AnyShapes(),)
         return tuple(static_fields)
 
     jax.export.register_pytree_node_serialization(

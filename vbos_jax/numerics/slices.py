@@ -1,4 +1,4 @@
-"""Working through a large array in slices that fit a processor's cache."""
+"""Working through a large array in slices, which bounds the scratch memory."""
 
 import functools
 import math
@@ -14,21 +14,24 @@ from vbos_jax.numerics.sharding import mesh_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SLICE = 1024
-_MOST_UNSLICED = 8 * _SLICE
+_CPU_SLICE = 1024  # fits the cache
+_MOST_UNSLICED = 8 * _CPU_SLICE
+_ACCELERATOR_SLICE = 2**17  # has work for every core
 
 
 def in_slices(function: F) -> F:
     """Bounds the memory of an elementwise function that needs much of it for each element.
 
-    Its arguments and results all have one shape. Slices are used on a CPU, for the whole of any
-    `vmap`. A derivative, and a batch that is spread over devices, are computed in one piece.
+    Its arguments and results all have one shape. Slices run across the whole of any `vmap`. A
+    derivative, and a batch that is spread over devices, are computed in one piece.
     """
 
-    def sliced(*arrays: Array) -> Any:
+    def sliced(length: int, *arrays: Array) -> Any:
         shape, size = arrays[0].shape, arrays[0].size
-        padded = [jnp.pad(x.ravel(), (0, -size % _SLICE), constant_values=1) for x in arrays]
-        results = jax.lax.map(lambda one: function(*one), [x.reshape(-1, _SLICE) for x in padded])
+        if size <= 2 * length:
+            return function(*arrays)
+        padded = [jnp.pad(x.ravel(), (0, -size % length), constant_values=1) for x in arrays]
+        results = jax.lax.map(lambda one: function(*one), [x.reshape(-1, length) for x in padded])
         return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), results)
 
     @whole_batch
@@ -38,7 +41,8 @@ def in_slices(function: F) -> F:
         spread = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
         if spread or jax.export.is_symbolic_dim(size) or size <= _MOST_UNSLICED:
             return function(*arrays)
-        return jax.lax.platform_dependent(*arrays, cpu=sliced, default=function)
+        on_cpu, elsewhere = (functools.partial(sliced, x) for x in (_CPU_SLICE, _ACCELERATOR_SLICE))
+        return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=elsewhere)
 
     wrapped = jax.custom_jvp(functools.wraps(function)(lambda *arrays: by_size(*arrays)))
     wrapped.defjvp(functools.partial(jax.jvp, function))

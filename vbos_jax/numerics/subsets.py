@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.permutations import GOLDEN, ORDER_WORDS, below, random_order
 from vbos_jax.numerics.precise import epsilon, ratio
-from vbos_jax.numerics.roots import loop
 
 _BITS = 30  # a probability of 1 is 2³⁰ units
 _MOST_ROWS, _LEAST_COLUMNS = 128, 256

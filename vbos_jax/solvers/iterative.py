@@ -54,4 +54,4 @@ class FirstOrderSolver(IterativeSolver, eq=True):
 def _exact_step(problem: Problem, wanted: Array) -> Solution:
     tol, max_steps = MirrorDescent().stopping(problem.exploration)
     problem = problem.without_certain_bonus(problem.playable)
-    return solve_separable(problem, Stopping(tol, jnp.where(wanted, max_steps, 0)), compact=True)
+    return solve_separable(problem, Stopping(tol, jnp.where(wanted, max_steps, 0)))

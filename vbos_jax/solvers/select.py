@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.objective.crowding import is_crowded
 from vbos_jax.objective.mdp import MDP
 from vbos_jax.objective.problem import Problem
 from vbos_jax.solvers.base import Solver, Stopping
@@ -35,7 +36,7 @@ def run_solver(problem: Problem, asked: Solver | None, valid: Array, feasible: A
     solver = choose_solver(problem, asked)
     stopping = _stopping(solver, problem.exploration, valid & feasible)
     solution = solver.solve(problem.without_certain_bonus(problem.playable), stopping)
-    solution = _with_users_duals(problem, solution)
+    solution = _with_users_duals(problem, _unless_crowded(problem, solution))
     if problem.needs_multipliers:
         feasible &= solution.status != int(Status.INFEASIBLE)
     return _with_verdict(solution, valid, feasible)
@@ -50,6 +51,15 @@ def run_mdp_solver(mdp: MDP, solver: Solver, valid: Array, feasible: Array) -> M
 def _stopping(solver: Solver, like: Array, sound: Array) -> Stopping:
     tol, max_steps = solver.stopping(like)
     return Stopping(tol, jnp.where(sound, max_steps, 0))
+
+
+def _unless_crowded(problem: Problem, solution: Solution) -> Solution:
+    """A search can meet its tolerance on curves that it could not follow to their ends."""
+    crowded = is_crowded(problem, solution.probs, solution.price, solution.temperature)
+    if crowded is None:
+        return solution
+    short = crowded & (solution.status == int(Status.CONVERGED))
+    return solution._replace(status=jnp.where(short, int(Status.MAX_STEPS), solution.status))
 
 
 def _with_verdict(solution: S, valid: Array, feasible: Array) -> S:

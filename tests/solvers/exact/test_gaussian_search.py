@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import vbos_jax as vbos
-from benchmarks.fit_gaussian_search import learning_problems, mean_steps
-from benchmarks.hard_problems import Kind, batch_of
+from benchmarks.fitting.gaussian_search import learning_problems, mean_steps
+from benchmarks.stress.hard_problems import Kind, batch_of
 from tests.problems import assert_close, cast
 from vbos_jax.solvers.exact.gaussian_steps import FITTED
 

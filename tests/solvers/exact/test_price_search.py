@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import vbos_jax as vbos
-from benchmarks.fit_gaussian_search import learning_problems
-from benchmarks.hard_problems import Kind, batch_of
+from benchmarks.fitting.gaussian_search import learning_problems
+from benchmarks.stress.hard_problems import Kind, batch_of
 from tests.problems import assert_close, cast
 
 slow = pytest.mark.slow
@@ -90,3 +90,13 @@ def test_no_price_to_start_from_changes_an_awkward_answer(family, option, picks,
         warm = solve(blank._replace(price=start.astype(dtype)))
         assert (warm.status == cold.status).all()
         assert_close(warm.probs, cold.probs, dtype)
+
+
+@slow
+def test_a_residual_within_a_large_offsets_rounding_is_not_left_to_a_capped_arm():
+    posterior = vbos.Gaussian(np.float32([2, 0, -1]), np.float32([0.4, 0.04, 0.04]))
+    caps = 0.7 - np.float32([1, 0, 0]) * np.geomspace(1e-6, 1e-2, 200, dtype=np.float32)[:, None]
+    options = {"horizon": vbos.Horizon(1e8, noise_std=3.0), "regularizer": vbos.Entropy(0.01)}
+    bounds = vbos.Bounds(np.float32([0, 0.1, 0.2]), caps)
+    probs = vbos.policy(posterior, constraints=[bounds], **cast(options, np.float32))
+    np.testing.assert_allclose(probs[:, 1], 0.8 - caps[:, 0], atol=2e-5)

@@ -25,14 +25,15 @@ class Point(NamedTuple):
 
 
 class Emphasis(NamedTuple):
-    """Factors on the curvature of the barriers on the weights and the coordinates."""
+    """Factors on the curvature of the barriers on the weights, the coordinates and the limits."""
 
     weights: Array  # [W]
     coords: Array  # [m]
+    limits: Array  # [2, N]
 
     @classmethod
     def none(cls, point: Point) -> "Emphasis":
-        return cls(jnp.ones_like(point.weights), jnp.ones_like(point.coords))
+        return cls(*map(jnp.ones_like, (point.weights, point.coords, point.slack)))
 
 
 class Residuals(NamedTuple):

@@ -22,7 +22,7 @@ from vbos_jax.solvers.coupled.conditions import (
 from vbos_jax.solvers.coupled.limits import Limits
 from vbos_jax.solvers.coupled.newton_system import NewtonSystem, Products
 from vbos_jax.solvers.coupled.scaling import Sizes, origin_and_unit
-from vbos_jax.solvers.coupled.tail import cost_of_change, separable_problem, with_exact_tail
+from vbos_jax.solvers.coupled.tail import separable_problem, with_exact_tail
 from vbos_jax.solvers.implicit import implicit
 from vbos_jax.solvers.solution import Solution, Status, status_of
 
@@ -72,7 +72,7 @@ def solve_coupled(
         outcome = iterate(problem, stopping)
         return (outcome.best.point, outcome.best.value), outcome
 
-    (point, value), (best, infeasible, num_steps, _) = implicit(search, _tangent)(
+    (point, value), (best, infeasible, num_steps, emphasis) = implicit(search, _tangent)(
         problem, (iterate, stopping)
     )
     local = evaluate_at(problem, point.weights, point.coords, best.guess, best.smoothing)
@@ -81,12 +81,16 @@ def solve_coupled(
     log_probs = log_policy(probs)
     if problem.mixing is None:
         in_play = Sizes.of(problem).at(problem, limits, point)
-        exact = exact_step(separable_problem(unscaled, unit, limits, point, local), converged)
+        settled = point
+        if limits.exist and emphasis is not None:
+            # What the barrier leaves of a slack limit's multiplier can be large beside an outlier.
+            binds = (emphasis.limits > 1) | limits.equal[None]
+            settled = point._replace(multipliers=jnp.where(binds, point.multipliers, 0))
+        exact = exact_step(separable_problem(unscaled, unit, limits, settled, local), converged)
         certified = probs, log_probs, value, gap
-        probs, log_probs, taken = with_exact_tail(
+        probs, log_probs, (taken, d_value, d_gap) = with_exact_tail(
             problem, limits, in_play, point, local, exact, stopping.tol
         )
-        d_value, d_gap = cost_of_change(problem, limits, point, local, probs - point.weights)
         value, gap = value + d_value, gap + d_gap
         is_cheap = d_gap <= _MOST_ADDED_GAP * stopping.tol * in_play.objective
         if problem.shared_temperature:  # a softmax has many small entries, whose costs add up

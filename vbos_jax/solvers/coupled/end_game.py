@@ -60,7 +60,8 @@ def emphasis(point: Point, predictor: Point) -> Emphasis:
 
     The predictor takes one of each pair of a variable and its dual towards zero, and leaves the
     other. A large game nearly always has a row or a column for which that is still close, and this
-    settles it without further steps.
+    settles it without further steps. A slack limit keeps its barrier, since the optimum may be a
+    face, on which nothing else would hold the point.
     """
 
     def factors(*pair: Array) -> Array:
@@ -70,6 +71,7 @@ def emphasis(point: Point, predictor: Point) -> Emphasis:
     return Emphasis(
         factors(point.weights, predictor.weights, point.weights_dual, predictor.weights_dual),
         factors(point.coords, predictor.coords, point.coords_dual, predictor.coords_dual),
+        factors(point.slack, predictor.slack, point.multipliers, predictor.multipliers).clip(1),
     )
 
 

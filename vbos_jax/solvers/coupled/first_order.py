@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.precise import by_precision, dot, epsilon, log_or, log_softmax, surprise_of
 from vbos_jax.numerics.pytree import select
-from vbos_jax.numerics.roots import loop
 from vbos_jax.objective.optimism import first_guess
 from vbos_jax.objective.problem import Problem
 from vbos_jax.solvers.base import Stopping

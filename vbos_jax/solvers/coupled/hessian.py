@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.linalg import diagonal_matrix, with_raised_diagonal
+from vbos_jax.numerics.diagonals import diagonal_matrix, with_raised_diagonal
 from vbos_jax.numerics.precise import dot, ratio, tiny
 from vbos_jax.objective.optimism import Evaluation
 from vbos_jax.objective.problem import Problem
@@ -28,7 +28,7 @@ def tilt_elasticity(problem: Problem, local: Evaluation) -> Array:
     """The slope of each arm's log tilt in its surprise, `[A]`, against any smoothing or limit."""
     if problem.shared_temperature:
         return jnp.zeros_like(local.tilt)
-    rate_slope = local.tilt * (local.tilt * local.tilted.variance)
+    rate_slope = local.tilt * local.tilted.spread(local.tilt)
     resistance = jnp.maximum(rate_slope + jnp.maximum(local.rate_gap, 0), tiny(local.tilt))
     return jnp.where(problem.exploration * local.temperature > 0, 1 / resistance, 0)
 
@@ -59,14 +59,13 @@ def hessian(
         # The two terms cancel along λ, and rounding must not leave less than nothing there.
         convexity = with_raised_diagonal(convexity) - dot(pull * (load * elasticity)[None], pull.T)
         convexity *= jnp.outer(stretch, stretch)
-        convexity += diagonal_matrix(
-            jnp.minimum(emphasis * point.coords_dual / point.coords, 1 / tiny(probs))
-        )
+        barrier = emphasis * point.coords_dual / point.coords
+        convexity += diagonal_matrix(jnp.minimum(barrier, jnp.finfo(probs.dtype).max / 100))
         convexity += problem.opponent.curvature(point.coords, point.coords_dual)
         cross = -exploration * stretch * dot(pull, probs)
 
     if problem.shared_temperature:
-        rate_slope = tilt * (tilt * local.tilted.variance)
+        rate_slope = tilt * local.tilted.spread(tilt)
         own = dot(probs, c_tau * rate_slope) + jnp.maximum(dot(probs, c_tau * local.rate_gap), 0)
         own = jnp.where(own > 0, own, 1)
         coupling = jnp.concatenate([coupling, (c_tau * (local.rate_gap - 1))[None]])

@@ -29,13 +29,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vbos_jax.numerics.linalg import (
-    Solve,
-    diagonal_matrix,
-    diagonal_of,
-    positive_solver,
-    with_raised_diagonal,
-)
+from vbos_jax.numerics.diagonals import diagonal_matrix, diagonal_of, with_raised_diagonal
+from vbos_jax.numerics.linalg import Solve, positive_solver
 from vbos_jax.numerics.precise import dot, epsilon, ratio
 from vbos_jax.objective.optimism import Evaluation
 from vbos_jax.objective.problem import Problem
@@ -82,11 +77,14 @@ class NewtonSystem:
     ) -> None:
         self.point = point
         self.damped = emphasis is None
-        on_weights, on_coords = emphasis or (1.0, 1.0)
+        on_weights, on_coords, on_limits = emphasis or (1.0, 1.0, None)
         probs = problem.policy_of(point.weights)
         curvature, coupling, convexity = hessian(problem, point, probs, local, on_coords)
+        if not self.damped and problem.opponent is None and problem.penalty is None:
+            # Where nothing else curves, the barriers alone place the point on its face.
+            on_weights = jnp.where((curvature > 0).any(), on_weights, jnp.maximum(on_weights, 1))
         magnitude = jnp.abs(point.coords[:, None] * coupling[: point.coords.size]).sum(0)
-        self.springs = Springs(problem, limits, point, scale) if limits.exist else None
+        self.springs = Springs(problem, limits, point, scale, on_limits) if limits.exist else None
         if self.springs is not None:
             if limits.num_bounds:
                 curvature += self.springs.stiffness[: limits.num_bounds]
@@ -95,7 +93,8 @@ class NewtonSystem:
             coupling = jnp.concatenate([coupling, -limits.matrix])
             compliance = diagonal_matrix(self.springs.compliance)
             convexity = jax.scipy.linalg.block_diag(convexity, compliance)
-        least = 6 * epsilon(probs) ** 0.5 if self.damped else epsilon(probs) ** 1.25
+        # A derivative's two passes leave an error of epsilon² / least.
+        least = 6 * epsilon(probs) ** 0.5 if self.damped else epsilon(probs)
         curvature = jnp.maximum(curvature, least * jax.lax.stop_gradient(magnitude))
         self.times_weights, self.solve_weights = _weights_block(
             problem, point, curvature, on_weights

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.numerics.batching import cond
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.precise import dot, epsilon, ratio, surprise_of
-from vbos_jax.numerics.roots import loop
 from vbos_jax.objective.optimism import Evaluation, first_guess
 from vbos_jax.objective.problem import Problem
 from vbos_jax.solvers.base import Stopping

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.outliers import least_positive, median_positive, without_outliers
-from vbos_jax.numerics.precise import dot, epsilon, ratio, tiny
+from vbos_jax.numerics.outliers import OUTLIER, WIDEST, least_positive, ordinary_size
+from vbos_jax.numerics.precise import dot, epsilon, tiny
 from vbos_jax.objective.problem import Problem
 from vbos_jax.solvers.coupled.conditions import Point, strategy_at
 from vbos_jax.solvers.coupled.limits import Limits
@@ -27,13 +27,11 @@ def origin_and_unit(problem: Problem) -> tuple[Array, Array]:
         x is not None for x in (problem.box, problem.rows, problem.mixing, problem.penalty)
     )
     origin = origin_among_others(problem) if held_down else problem.origin()
-    sizes = problem.rescaled(origin, 1.0).sizes()
-    by_arm = sizes
-    if sizes.ndim == 2:  # a harmonic mean ignores large outliers, and costs far less than a sort
-        by_arm = ratio((sizes > 0).sum(0, dtype=sizes.dtype), ratio(1, sizes).sum(0))
-    typical = jnp.broadcast_to(median_positive(by_arm), sizes.shape)
-    # The clip keeps the reductions apart, so that they share their kernels with the search.
-    unit = without_outliers(sizes, typical).max(0).clip(0).max()
+    sizes = problem.rescaled(origin, 1.0).sizes().ravel()
+    unit = ordinary_size(sizes)
+    # Known arms at the origin have no size. If all others are outliers, only the origin has one.
+    apart = (origin != 0) & (least_positive(sizes) > OUTLIER * jnp.abs(origin))
+    unit = jnp.where(apart & (unit > 0), jnp.maximum(jnp.abs(origin), sizes.max() / WIDEST), unit)
     return origin, jnp.where(unit > 0, unit, 1)
 
 
@@ -41,7 +39,7 @@ def origin_among_others(problem: Problem) -> Array:
     """`Problem.origin`, unless the best arm is an outlier, beside which the others would round."""
     secured = problem.secured()
     second = jnp.where(jnp.arange(secured.size) == secured.argmax(), -jnp.inf, secured).max()
-    return jnp.where(jnp.abs(second) < jnp.abs(secured.max()) / 1e3, second, secured.max())
+    return jnp.where(jnp.abs(second) < jnp.abs(secured.max()) / OUTLIER, second, secured.max())
 
 
 class InPlay(NamedTuple):

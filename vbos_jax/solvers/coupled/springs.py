@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.precise import epsilon, tiny
+from vbos_jax.numerics.precise import dot, epsilon, tiny
 from vbos_jax.objective.problem import Problem
 from vbos_jax.solvers.coupled.conditions import Point
 from vbos_jax.solvers.coupled.limits import Limits, both_sides
@@ -22,7 +22,9 @@ class Springs:
         compliance: its inverse for the linear rows, `[K]`.
     """
 
-    def __init__(self, problem: Problem, limits: Limits, point: Point, scale: Array) -> None:
+    def __init__(
+        self, problem: Problem, limits: Limits, point: Point, scale: Array, emphasis: Array | None
+    ) -> None:
         self.problem, self.limits = problem, limits
         self.bounds, self.rows = slice(limits.num_bounds), slice(limits.num_bounds, None)
         probs = problem.policy_of(point.weights)
@@ -35,10 +37,16 @@ class Springs:
         if problem.mixing is not None and limits.num_bounds:
             reach = jax.lax.stop_gradient(problem.mixing.policies.max(0))
             reach = reach.clip(epsilon(probs) ** 1.5)
-            softening = softening.at[self.bounds].set(epsilon(probs) ** 0.5 * reach**2 / scale)
+            # A bound that holds back an outlier must give less, or its multiplier would creep.
+            held = dot(jnp.abs(point.multipliers[:, self.bounds]).sum(0), reach)
+            load = jnp.maximum(scale, jax.lax.stop_gradient(held))
+            softening = softening.at[self.bounds].set(epsilon(probs) ** 0.5 * reach**2 / load)
             self.bound_softening = jnp.where(is_bound, softening, 0)[None]
         multipliers = jnp.where(limits.can_bind, point.multipliers, 0)
-        self.slack = point.slack + self.bound_softening * multipliers
+        slack = point.slack
+        if emphasis is not None:  # which makes no side stiffer than an equality
+            slack = jnp.maximum(slack / emphasis, jnp.minimum(slack, softening[None] * multipliers))
+        self.slack = slack + self.bound_softening * multipliers
         self.side_stiffness = multipliers / self.slack
         self.stiffness = jnp.where(limits.equal, 1 / softening, self.side_stiffness.sum(0))
         least = tiny(probs) ** 0.5 / self.even_compliance

@@ -5,6 +5,8 @@ gives every arm's demand. The large probabilities stay as they are: a sharp arm'
 magnify the multipliers' error, and break the limits.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +22,11 @@ from vbos_jax.solvers.coupled.conditions import Point, strategy_at
 from vbos_jax.solvers.coupled.limits import Limits
 from vbos_jax.solvers.coupled.scaling import InPlay, origin_among_others
 from vbos_jax.solvers.solution import Solution, Status
+
+# How many tolerances each weight's move may use up, by `tolerance_used`. With an opponent that is
+# a rough estimate, so the boldest of these whose true cost is low is taken.
+_ALLOWANCE, _SADDLE_ALLOWANCES = 2.0, (jnp.inf, 16.0, 2.0, 0.1)
+_LOW_COST = 2  # in tolerances
 
 
 def separable_problem(
@@ -90,6 +97,14 @@ def tolerance_used(
     return change * used
 
 
+class Tail(NamedTuple):
+    """Which weights the exact step replaces, and what that adds to the value and to the gap."""
+
+    taken: Array  # [A]
+    d_value: Array
+    d_gap: Array
+
+
 def with_exact_tail(
     problem: Problem,
     limits: Limits,
@@ -98,19 +113,22 @@ def with_exact_tail(
     local: Evaluation,
     exact: Solution,
     tol: Array,
-) -> tuple[Array, Array, Array]:
-    """The policy and its logarithm, with the small entries from `exact`, and which those are."""
+) -> tuple[Array, Array, Tail]:
+    """The policy and its logarithm, with the small entries from `exact`."""
     fixed = jax.lax.stop_gradient((problem, limits, in_play, point, local, exact.probs, tol))
     # A branch is compiled once, where a mask would be worked out again in each of its users.
-    taken = cond(
+    tail = cond(
         exact.status == int(Status.CONVERGED),
         lambda: _to_replace(*fixed),
-        lambda: jnp.zeros_like(exact.probs, bool),
+        lambda: Tail(jnp.zeros_like(exact.probs, bool), *[jnp.zeros_like(local.value)] * 2),
     )
-    kept = jnp.where(taken, 0, point.weights)
-    small = jnp.where(taken, exact.probs, 0)
-    probs = jnp.where(taken, small, kept * ((1 - small.sum()) / kept.sum()))
-    return probs, jnp.where(taken, exact.log_probs, log_policy(probs)), taken
+    probs = _replaced(point.weights, exact.probs, tail.taken)
+    return probs, jnp.where(tail.taken, exact.log_probs, log_policy(probs)), tail
+
+
+def _replaced(found: Array, demand: Array, taken: Array) -> Array:
+    kept, small = jnp.where(taken, 0, found), jnp.where(taken, demand, 0)
+    return jnp.where(taken, small, kept * ((1 - small.sum()) / kept.sum()))
 
 
 def _to_replace(
@@ -121,32 +139,45 @@ def _to_replace(
     local: Evaluation,
     demand: Array,
     tol: Array,
-) -> Array:
-    """The small weights, `[A]`, that their demands improve on within the tolerances."""
+) -> Tail:
+    """The small weights that their demands improve on within the tolerances."""
     found = point.weights
     distorted = point.weights_dual > 4 * epsilon(tol) * in_play.marginals
     if problem.opponent is not None and local.payoff is not None:
         # For a row that the opponent shuns, the barrier's slack can be far above the true one.
         slack = problem.opponent.duals(point.coords, local.payoff)[1]
         point = point._replace(coords_dual=jnp.minimum(point.coords_dual, slack))
-    used = tolerance_used(problem, limits, in_play, point, jnp.abs(demand - found), tol)
+    change = jnp.abs(demand - found)
+    used = tolerance_used(problem, limits, in_play, point, change, tol)
+    alone = tolerance_used(problem._replace(opponent=None), limits, in_play, point, change, tol)
     # Beside a sharp leader the barrier distorts the price too, so a demand may be the larger.
-    taken = is_small(found, tol) & (distorted | (demand < found / 2) | (used < 1e-3)) & (used <= 2)
+    taken = is_small(found, tol) & (distorted | (demand < found / 2) | (used < 1e-3))
+    taken &= alone <= (
+        _ALLOWANCE if limits.exist or problem.opponent is None else _SADDLE_ALLOWANCES[1]
+    )
     if problem.penalty is not None:
         # The step took the penalty's slope as fixed, which that of an entropy is far from.
         slope = problem.penalty_slope
         drift = slope(jnp.where(taken, demand, found)) - slope(found)
         taken &= jnp.abs(drift) <= jnp.sqrt(tol) * in_play.objective
-    return taken
+
+    def tail_of(taken: Array) -> Tail:
+        moved = _replaced(found, demand, taken) - found
+        return Tail(taken, *_cost_of_change(problem, limits, point, local, moved))
+
+    if problem.opponent is None:
+        return tail_of(taken)
+    allowances = jnp.array(_SADDLE_ALLOWANCES, used.dtype)
+    tails = jax.vmap(tail_of)(taken[None] & (used[None] <= allowances[:, None]))
+    low = tails.d_gap <= _LOW_COST * tol * in_play.objective
+    first = (low | (allowances == allowances[-1])).argmax()
+    return jax.tree.map(lambda x: x[first], tails)
 
 
-def cost_of_change(
+def _cost_of_change(
     problem: Problem, limits: Limits, point: Point, local: Evaluation, change: Array
 ) -> tuple[Array, Array]:
     """What a small change in the policy, `[A]`, adds to the value and to the gap."""
-    problem, limits, point, local, change = jax.lax.stop_gradient(
-        (problem, limits, point, local, change)
-    )
     d_gap = jnp.zeros_like(local.value)
     if limits.exist:
         d_gap = jnp.abs(dot(limits.charge(point.multipliers[1] - point.multipliers[0]), change))

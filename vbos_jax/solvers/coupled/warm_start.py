@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.numerics.batching import cond, seldom
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.precise import epsilon, normalized, surprise_of
-from vbos_jax.numerics.roots import loop
 from vbos_jax.objective.optimism import first_guess
 from vbos_jax.objective.problem import Problem, Start
 from vbos_jax.solvers.base import Stopping

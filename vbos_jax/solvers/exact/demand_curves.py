@@ -1,18 +1,18 @@
 """A separable problem as demand curves: the probability that each arm takes at any price."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.precise import Pair, by_precision, ratio, tiny
+from vbos_jax.numerics.precise import Pair, by_precision, log_or, ratio, tiny
 from vbos_jax.numerics.pytree import Pytree, select
 from vbos_jax.objective.problem import Box, Problem
 from vbos_jax.posteriors.cumulants import Cumulants, RelativePrice
-from vbos_jax.posteriors.demand import demand_at, first_guess
+from vbos_jax.posteriors.demand import demand_at, first_guess, gaussian_demand
+from vbos_jax.solvers.exact.folds import Folds
 
-LOG_MOST_DEMAND = 30.0  # far above the total of 1, and far from overflowing
+_FADED = 200  # a surprise at which an arm above its top counts as out
 
 
 class Demands(NamedTuple):
@@ -37,6 +37,7 @@ class DemandCurves(Pytree):
     entropy: Array | None = None
     box: Box | None = None
     offset: Array | None = None  # the rate less the surprise; with it, demand can exceed 1
+    log_cap: Array | None = None  # of the box's upper bound, kept so that no pass works it out
 
     @classmethod
     def of(cls, problem: Problem) -> "DemandCurves":
@@ -67,18 +68,47 @@ class DemandCurves(Pytree):
             lift = entropy * (log_reference - 1 if offset is None else log_reference - 1 - offset)
             mean, ceiling = mean.plus(lift), ceiling and ceiling.plus(lift)
         low_digits = None if arms.top is None and entropy is None else mean.low
-        box = problem.box
-        if box is not None and offset is not None:
-            # A cap of 1 cannot bind, and would hide from the search how far off its price is.
-            box = box._replace(upper=jnp.where(box.upper < 1, box.upper, math.exp(LOG_MOST_DEMAND)))
-        return cls(
-            arms.cumulants, mean.high, width, low_digits, ceiling, mass, entropy, box, offset
-        )
+        fields = mean.high, width, low_digits, ceiling, mass, entropy, problem.box, offset
+        return cls(arms.cumulants, *fields, problem.box and log_or(problem.box.upper, 0))
+
+    def folded(self, folds: Folds) -> "DemandCurves":
+        """The curves in that layout. The arms that even it out cannot be played."""
+        far = out_of_reach(self.mean)
+        fillers = {"mean": far, "ceiling": far, "width": 0, "entropy": 0, "box": 0}
+        return DemandCurves(**{n: folds.per_arm(x, fillers.get(n)) for n, x in vars(self).items()})
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the arms are Gaussian, with no bounds and no entropy bonus."""
-        return self.cumulants.is_gaussian and self.entropy is None and self.box is None
+    def has_closed_form(self) -> bool:
+        """Whether `at` needs no search. XLA then fuses it into the pass that sums the demands."""
+        return self.cumulants.is_gaussian and self.entropy is None
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether a smooth demand can run into its cap."""
+        return any(x is not None for x in (self.offset, self.entropy, self.box))
+
+    @property
+    def playable(self) -> Array:
+        return self.mean > out_of_reach(self.mean) / 2
+
+    @property
+    def bounds(self) -> Box:
+        """The least and the most probability of each arm."""
+        return self.box or Box(jnp.zeros_like(self.mean), self.playable.astype(self.mean.dtype))
+
+    @property
+    def cushion(self) -> Array:
+        """What a surprise is measured from: the offset, or 1 if only an entropy bonus sets it.
+
+        While the surprise is smaller, it is linear in the price, and has the cushion's rounding.
+        """
+        offset = jnp.zeros_like(self.width) if self.offset is None else self.offset
+        return offset if self.entropy is None else jnp.where(self.width == 0, 1, offset)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a rate. One that is searched for is several times noisier."""
+        return by_precision(self.mean, 5e-7, 5e-13) * (1 if self.has_closed_form else 8)
 
     @property
     def spread(self) -> Array:
@@ -90,14 +120,30 @@ class DemandCurves(Pytree):
         excess = (price.high - self.mean) + price.low
         return excess if self.remainder is None else excess - self.remainder
 
+    def below_smooth_top(self, price: Pair) -> Array | None:
+        """How far the price is under each ceiling, if demand fades out there as a power of that."""
+        if self.ceiling is None or self.mass is not None or self.entropy is not None:
+            return None
+        # The tilt stops at its limit, so the last of the demand goes a little above the ceiling.
+        beyond = (1 + self.cushion) * self.width / self.cumulants.largest_tilt(self.width)
+        return jnp.maximum(self.ceiling.minus(price), 0) + beyond
+
     def jump(self) -> Array:
         """How far an arm's demand drops as the price passes its ceiling."""
-        jump = jnp.where(self.width == 0, 1, 0 * self.width if self.mass is None else self.mass)
+        known = self.width == 0
+        jump = jnp.where(known, 1, jnp.zeros_like(self.width) if self.mass is None else self.mass)
         return jump if self.entropy is None else jnp.where(self.entropy > 0, 0, jump)
 
     def at(self, price: Pair, correction: Array | None) -> Demands:
         """Each arm's demand at a price. `correction` is that of the demands at a nearby one."""
         known, excess = self.width == 0, self.excess(price)
+        offset = 0 if self.offset is None else self.offset
+        if self.has_closed_form:
+            surprise, sensitivity, tilt = gaussian_demand(excess, self.width)
+            surprise = jnp.where(known, jnp.where(excess < 0, 0, jnp.inf), surprise - offset)
+            tie = (known & (excess == 0)).astype(tilt.dtype)
+            return Demands(surprise, sensitivity, tilt, tie, None)
+
         below_top = None if self.ceiling is None else self.ceiling.minus(price)
         width = jnp.where(known, 1, self.width)
         relative = RelativePrice(excess, width, below_top, self.entropy)
@@ -106,22 +152,20 @@ class DemandCurves(Pytree):
         surprise, sensitivity, tilt = demand_at(self.cumulants, relative, start)
         correction = None if correction is None else tilt / guess
 
-        if self.offset is not None:
-            surprise = jnp.maximum(surprise - self.offset, -LOG_MOST_DEMAND)
-
         # A known arm takes everything below its mean. Above, only an entropy bonus keeps it in.
-        flat = 0 * width if self.entropy is None else ratio(1, self.entropy)
-        surprise = jnp.where(known, jnp.clip(excess * flat, 0, 1 / tiny(width)), surprise)
-        sensitivity = jnp.where(known, jnp.where(excess < 0, 0, flat), sensitivity)
+        flat = jnp.zeros_like(width) if self.entropy is None else ratio(1, self.entropy)
+        limit = 1 / tiny(width)
+        own = flat if self.entropy is None else jnp.clip(excess * flat, -limit, limit)
+        surprise, sensitivity = select(known, (own, flat), (surprise - offset, sensitivity))
 
         jump = self.jump()
         room = -excess if below_top is None else below_top
         out = (jump > 0) & (room <= 0)
         if below_top is not None:
             # Without an atom, demand fades out within a few largest-tilt temperatures of the top.
-            faded = below_top < -200 * width / self.cumulants.largest_tilt(width)
-            out |= faded & (flat == 0)
-        sensitivity = jnp.where(out, 0, jnp.minimum(sensitivity, 1 / tiny(width)))
+            faded = below_top < -_FADED * width / self.cumulants.largest_tilt(width)
+            out |= faded & (surprise > _FADED) & (flat == 0)
+        sensitivity = jnp.where(out, 0, jnp.minimum(sensitivity, limit))
         tie = jnp.where(room == 0, jump, 0)
         return Demands(jnp.where(out, jnp.inf, surprise), sensitivity, tilt, tie, correction)
 

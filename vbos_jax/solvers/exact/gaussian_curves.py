@@ -5,10 +5,11 @@ A leader's arrays have one entry per problem, and the followers' are folded.
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.precise import by_precision, ratio, tiny
+from vbos_jax.numerics.precise import by_precision, ratio
 from vbos_jax.numerics.pytree import Pytree
 from vbos_jax.posteriors.cumulants import smallest_tilt
 
@@ -32,18 +33,6 @@ def curve_at(z: Array, can_lead: bool = False) -> Curve:
     return Curve(tilt, tilt * tilt / 2, tilt * tilt * inverse, (2 - z * inverse) * inverse)
 
 
-def surprise_at(excess: Array, inverse: Array) -> tuple[Array, Array]:
-    """−log demand and its slope, at a price `excess` above the mean, given 1 / width.
-
-    A known arm, whose inverse is infinite, demands 1 below its mean, and otherwise nothing.
-    """
-    limit = by_precision(excess, 1e18, 1e140)
-    z = jnp.minimum((jnp.abs(excess) + tiny(excess) / 1e7) * inverse, limit)
-    root = jnp.sqrt(z * z + 4)
-    tilt = jnp.where(excess < 0, 2 / (z + root), (z + root) / 2)
-    return tilt * tilt / 2, jnp.where(z < limit, tilt * tilt / root * inverse, 0)
-
-
 def _leading(above_mean: Array, width: Array) -> Curve:
     """The curve of an arm that may be above the price. A width of zero demands nothing."""
     inverse = ratio(1, width)
@@ -60,8 +49,7 @@ def steepened(width: Array, offset: Array | None) -> Array:
     """The width of an arm with no offset whose demand falls as fast at its level."""
     if offset is None:
         return width
-    square = 1 + 2 * offset
-    return width * (1 + offset) / (square * jnp.sqrt(square))
+    return width * (1 + offset) * jax.lax.rsqrt(1 + 2 * offset) ** 3
 
 
 class Followers(NamedTuple):

@@ -1,6 +1,6 @@
 """The price search for Gaussian arms with no bounds or regulariser: the library's hot loop.
 
-It solves the equation of `price_search` in a fraction of the time, because here one fact settles
+It solves the equation of `price_search` for one pick over twice as fast, since one fact settles
 every special case. Call an arm's *level* the price at which it demands exp(−1/2): its mean, unless
 it has an offset. Two arms cannot both have over half the probability, so the price is at least the
 second-highest level, and at least the mean of a known arm. Call the higher of those the *base*, an
@@ -18,11 +18,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.batching import whole_batch
+from vbos_jax.numerics.layouts import sum_along
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.precise import Pair, by_precision, epsilon, ratio, tiny
-from vbos_jax.numerics.roots import loop
 from vbos_jax.solvers.base import Stopping
-from vbos_jax.solvers.exact.allocation import Allocation
+from vbos_jax.solvers.exact.allocation import Allocation, Policy
 from vbos_jax.solvers.exact.folds import Folds
 from vbos_jax.solvers.exact.gaussian_curves import (
     FAR,
@@ -33,7 +33,6 @@ from vbos_jax.solvers.exact.gaussian_curves import (
     steepened,
 )
 from vbos_jax.solvers.exact.gaussian_steps import FITTED, Tuning, first_price, next_move
-from vbos_jax.solvers.exact.layout import Layout
 
 _CONVERGED, _OUT_OF_STEPS = -1, -2  # in place of the last step, once a problem has stopped
 _LEAST_PROGRESS = 0.9  # a step longer than this share of the last gives way to bisection
@@ -46,9 +45,9 @@ class _Arms(NamedTuple):
     offset: Array | None
 
     def folded(self, folds: Folds) -> "_Arms":
-        level, mean = (folds.per_arm(x, -jnp.inf) for x in (self.level, self.mean))
-        offset = None if self.offset is None else folds.per_arm(self.offset, 0)
-        return _Arms(level, mean, folds.per_arm(self.width, 0), offset)
+        prices, rest = folds.per_arm(self[:2], -jnp.inf), folds.per_arm(self[2:], 0)
+        # Offsets make the passes before the loop too long to have a transposition in them.
+        return _Arms(*prices, *rest) if self.offset is None else folds.stored(_Arms(*prices, *rest))
 
     def depth(self, prices: Array, leader: Leader) -> Array:
         """How far each arm's price is below the base; infinitely far, unless it is a follower."""
@@ -99,19 +98,11 @@ def search_batch(
     state = _search(folded.followers(leader), leader, first, folds.per_problem(stopping), folds)
 
     leader, state = folds.leave((leader, state))
-    allocation = _allocate(arms, leader, state, stopping.tol[..., None], folds.layout.outside)
+    allocation = _allocate(arms, leader, state, stopping.tol[..., None])
     if origin is not None:
         high, low = allocation.price
         allocation = allocation._replace(price=Pair.of(origin).plus(high).plus(low))
     return allocation.squeezed()
-
-
-@whole_batch
-def find_gaussian_price(
-    mean: Array, width: Array, offset: Array | None, stopping: Stopping, hint: Array | None
-) -> Allocation:
-    """`search_batch`, which under `vmap` still sees the whole batch."""
-    return search_batch(mean, width, offset, stopping, hint)
 
 
 def _find_leader(arms: _Arms, folds: Folds) -> Leader:
@@ -196,7 +187,7 @@ def _search(
     )
 
 
-def _allocate(arms: _Arms, leader: Leader, state: _State, tol: Array, layout: Layout) -> Allocation:
+def _allocate(arms: _Arms, leader: Leader, state: _State, tol: Array) -> Allocation:
     """Turns the last price into a policy that sums to one."""
     level, width, followers = arms.level, arms.width, arms.followers(leader)
     converged, has_leader = state.step == _CONVERGED, leader.width > 0
@@ -206,7 +197,7 @@ def _allocate(arms: _Arms, leader: Leader, state: _State, tol: Array, layout: La
     own_curve = leader.at(price)
     demand, own = jnp.exp(-followers.at(price).surprise), jnp.exp(-own_curve.surprise)
     is_leader, tied = level > leader.base, (width == 0) & (level == leader.base) & (price == 0)
-    others, num_tied = layout.sum(demand), layout.sum(tied.astype(demand.dtype))
+    others, num_tied = (sum_along(x, x.ndim - 1) for x in (demand, tied.astype(demand.dtype)))
 
     # Rounding the price can change a sharp leader's demand by any amount, so it takes what its
     # followers leave. But if that is little, and agrees with its demand, that has more digits.
@@ -228,5 +219,5 @@ def _allocate(arms: _Arms, leader: Leader, state: _State, tol: Array, layout: La
     has_rest = (is_leader & takes_rest) | (tied & (num_tied == 1) & (spare > 0.5))
     surprise = jnp.where(has_rest, -jnp.log1p(-jnp.minimum(others, 1 - epsilon(tol))), surprise)
     demand, clipped = jnp.where(is_leader, own, demand), jnp.zeros_like(tied, jnp.int8)
-    per_arm = probs, surprise, demand, far.tilt, tied, clipped
+    per_arm = Policy(probs, surprise, tied, clipped), demand, far.tilt
     return Allocation(*per_arm, Pair.of(leader.base).plus(price), converged, state.num_steps)

@@ -20,13 +20,17 @@ _RELEVANT_WIDTHS, _BENDS = 4, 16
 class Tuning(NamedTuple):
     """The search's fitted constants. They place the first price, so they never change an answer.
 
-    `python -m benchmarks.fit_gaussian_search` refits them, and shows what each one saves.
+    `python -m benchmarks fitting gaussian-search` refits them, and shows what each one saves.
     """
 
     height: float  # of the price over a follower's level, in its widths, when two arms are level
     per_log_arms: float  # how the height grows with the number of arms
     per_log_lead: float  # and with the leader's lead, in the leader's widths
     setback: float  # how far the price stays under the leader's reach, in the follower's widths
+
+    def height_among(self, num_arms: int, picks: int = 1) -> float:
+        """The height with no lead."""
+        return self.height + self.per_log_arms * math.log(max(num_arms / (picks + 1), 1))
 
 
 FITTED = Tuning(height=0.49, per_log_arms=0.23, per_log_lead=0.6, setback=0.37)
@@ -38,8 +42,8 @@ def first_price(depth: Array, width: Array, leader: Leader, folds: Folds, tuning
     The further the leader is ahead, and the more followers there are, the less that is. `depth`, of
     the followers' levels below the base, and `width` are folded.
     """
-    for_count = tuning.height + tuning.per_log_arms * math.log(max(folds.num_arms, 2) / 2)
-    height = for_count + tuning.per_log_lead * jnp.log1p(ratio(leader.lead, leader.scale))
+    for_lead = tuning.per_log_lead * jnp.log1p(ratio(leader.lead, leader.scale))
+    height = tuning.height_among(folds.num_arms) + for_lead
     reach = leader.lead + leader.scale
     prices = jnp.minimum(width * height - depth, reach - tuning.setback * width)
     # Ending in a `where` keeps that arithmetic out of the CPU's reduction, which is slow at it.

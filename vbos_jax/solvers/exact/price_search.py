@@ -1,194 +1,243 @@
-"""Finding the price at which the arms' demands sum to one.
+"""The general search for the price: any family, picks, bounds and entropy bonus.
 
-This search takes any family, bounds and an entropy bonus. It sets one arm, the leader, apart.
+It takes the steps of `balance` inside a bracket, and bisects where they fail. It runs on a whole
+batch at once, `vmap` included, so that it can skip the bisection when no problem needs it.
 """
 
-import copy
-import math
-from typing import TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.batching import whole_batch
-from vbos_jax.numerics.inputs import pad_axes
-from vbos_jax.numerics.precise import Pair, ratio, tiny
+from vbos_jax.numerics.loops import loop, scan
+from vbos_jax.numerics.precise import Pair, by_precision, epsilon, ratio, tiny
 from vbos_jax.numerics.pytree import select
-from vbos_jax.numerics.roots import scan
+from vbos_jax.objective.presolve import ROUNDING
 from vbos_jax.posteriors.combinations import switched
 from vbos_jax.solvers.base import Stopping
-from vbos_jax.solvers.exact.allocation import Allocation
-from vbos_jax.solvers.exact.bracket_search import BracketSearch, Cache, State, hinted
-from vbos_jax.solvers.exact.demand_curves import LOG_MOST_DEMAND, DemandCurves, Demands
-from vbos_jax.solvers.exact.folds import Folds
-from vbos_jax.solvers.exact.gaussian_curves import surprise_at
-from vbos_jax.solvers.exact.layout import Layout
-from vbos_jax.solvers.exact.price_steps import (
-    Totals,
-    capped_step,
-    first_price,
-    level,
-    newton_step,
-    precedence,
+from vbos_jax.solvers.exact.allocation import (
+    Allocation,
+    End,
+    Ends,
+    Policy,
+    by_blend,
+    by_linear_step,
 )
+from vbos_jax.solvers.exact.balance import Balance, Shares, Totals
+from vbos_jax.solvers.exact.bracket import Bracket, bisect
+from vbos_jax.solvers.exact.demand_curves import DemandCurves, Demands
+from vbos_jax.solvers.exact.first_price import contenders, first_price
+from vbos_jax.solvers.exact.folds import Folds
 
-T = TypeVar("T")
+_RUNNING, _BALANCED, _EXHAUSTED, _STOPPED = range(4)
+_LEAST_PROGRESS = 0.7  # a step longer than this share of the last gives way to bisection,
+_FREE_STEPS = 6  # unless it is one of the first so many, and the bracket is still open
+_ROUGH_TOL, _ROUGH_STEPS = 1e-3, 6  # of a search that only starts another
+_LONGEST_STEP = 4  # times the distance to the furthest arm
+_CLOSE = 1e-4, 1e-8  # the residual that a linear step can take out, in each precision
+_HINT_STRIDES = 4  # how far from the usual first price a guess is still taken
+_LEAST_TOL = 32  # roundings of a sum near 1
+_DOUBT = 1e-3  # how much probability the narrowest bracket may leave undecided
 
 
-@whole_batch
-def find_price(curves: DemandCurves, stopping: Stopping, hint: Array | None) -> Allocation:
+class _Cache(NamedTuple):
+    """What is worth keeping of each arm, where finding its demand takes a search."""
+
+    demands: Demands
+    ends: Ends
+
+
+class _State(NamedTuple):
+    bracket: Bracket
+    totals: Totals  # at the price, once the search has ended
+    outcome: Array
+    num_steps: Array
+    cache: _Cache | None
+
+
+class _Limits(NamedTuple):
+    """What stays the same throughout one problem's search."""
+
+    most: Array  # the upper bounds' total less the picks
+    least: Array  # the same for the lower bounds
+    offset: Array  # the largest
+    span: Array  # how far the arms are from the first price, which limits a step
+
+
+def find_price(
+    picks: int, curves: DemandCurves, stopping: Stopping, hint: Array | None
+) -> Allocation:
     """Solves curves `[..., A]`, given a stopping rule and any guess at the price, `[...]`."""
-    layout = Layout.of(curves.mean)
-    inside, (stopping_inside, hint) = layout.enter(curves, (stopping, hint))
-    leader = layout.leader(precedence(inside, layout))
-    fused = curves.cumulants.is_gaussian and curves.entropy is None and curves.offset is None
-    state = (_BoundedGaussianSearch if fused else _Search)(
-        inside, stopping_inside, layout, leader
-    ).run(hint)
-    leader, state = layout.leave((leader, state))
-    return _Search(curves, stopping, layout.outside, leader).allocate(state).squeezed()
+    search, state = _searched(picks, curves, stopping, hint)
+    return search.folds.leave(search.folds.stored(search.finish(state))).squeezed()
 
 
-class _Search(BracketSearch):
-    """One run, for a single pick."""
+def _searched(
+    picks: int, curves: DemandCurves, stopping: Stopping, hint: Array | None
+) -> tuple["_Search", _State]:
+    """Sets up a search on the folded arms, and runs it."""
+    folds = Folds.of(curves.mean, long_pass=True)
+    folded = folds.stored(curves.folded(folds))
+    if (few := contenders(curves, picks)) is None:
+        price = first_price(folded, picks, folds)
+    else:
+        price = _searched(picks, few, stopping, None)[1].bracket.price.high
 
-    def __init__(
-        self, curves: DemandCurves, stopping: Stopping, layout: Layout, leader: Array
-    ) -> None:
-        super().__init__(curves, stopping, layout)
-        self.leader_index, self.is_leader = leader, layout.positions(curves.mean) == leader
-        self.leader = self.of_leader(curves)
-        depth = level(self.leader) - curves.mean
-        self.span = self.max(jnp.where(self.playable, depth + curves.spread, 0))
-        allowed = self.playable.astype(depth.dtype)
-        most = 1 if curves.offset is None else math.exp(LOG_MOST_DEMAND)
-        self.lower, self.upper = curves.box or (0 * allowed, most * allowed)
+    distance = jnp.abs(price - folded.mean) + folded.spread
+    lower, upper = folded.bounds
+    most, least, offset, span, nearest = folds.reduce(
+        sums=[upper, lower],
+        maxima=[folded.cushion, jnp.where(folded.playable, distance, 0), -distance],
+    )
+    stride = epsilon(price) * jnp.abs(price) + tiny(price) - nearest
+    if hint is not None:
+        hint = folds.per_problem(hint)
+        price = jnp.where(jnp.abs(hint - price) < _HINT_STRIDES * stride, hint, price)
+    limits = _Limits(most - picks, least - picks, offset, span)
+    search = _Search(picks, folds, folded, folds.per_problem(stopping), limits)
+    return search, search.run(Pair.of(price), stride)
 
-    def of_leader(self, tree: T) -> T:
-        """The leader's entry of each per-arm leaf."""
 
-        def pick(leaf: Array) -> Array:
-            index = pad_axes(self.leader_index, leaf.ndim)
-            return jnp.take_along_axis(leaf, index, self.axis, mode="clip")
+class _Search(NamedTuple):
+    picks: int
+    folds: Folds
+    curves: DemandCurves
+    stopping: Stopping
+    limits: _Limits
 
-        return jax.tree.map(pick, tree)
+    def run(self, price: Pair, stride: Array) -> _State:
+        """Searches until every problem of the batch has finished.
 
-    def run(self, hint: Array | None) -> State:
-        """Searches until every problem of the batch has finished."""
-        price, stride = first_price(self.curves, self.leader, self.is_leader, self.layout)
-        price, zero = hinted(price, hint, 2 * stride), jnp.zeros_like(stride)
-        extra = None if self.curves.offset is None else zero
-        blank = Totals(zero, zero, zero, zero, zero, extra, extra)
-        state = self.first_state(price, stride, blank)
+        A family with a cheap approximation searches on that first, which makes a Beta about twice
+        as fast. The two searches share a loop, so that it is compiled once.
+        """
+        count, data = 0 * self.stopping.max_steps, (self.curves, self.stopping)
+        blank = Demands(*[jnp.ones_like(self.curves.mean)] * len(Demands._fields))
+        cache = None if self.curves.has_closed_form else _Cache(blank, self.widest_ends())
+        totals = jax.eval_shape(lambda: self.measure(price, cache, count == 0)[0])
+        totals = jax.tree.map(lambda _: jnp.zeros_like(stride), totals)
+        first = _State(Bracket.open_at(price, stride), totals, count + _RUNNING, count, cache)
+
+        def unfinished(state: _State) -> Array:
+            return (state.outcome == _RUNNING).any()
+
         if self.curves.cumulants.approximation() is None:
-            return self.run_from(state)
+            return loop(unfinished, self.step, first, data)
+        tol, max_steps = self.stopping
+        loose = Stopping(jnp.full_like(tol, _ROUGH_TOL), jnp.minimum(max_steps, _ROUGH_STEPS))
 
-        def rerun(last: State, rough: Array) -> tuple[State, None]:
-            search = self.approximated(rough)
-            return search.run_from(search.first_state(last.price, stride, blank, last.cache)), None
+        def rerun(last: _State, rough: Array) -> tuple[_State, None]:
+            cumulants = switched(self.curves.cumulants, jnp.broadcast_to(rough, blank.tilt.shape))
+            curves = self.curves._replace(cumulants=cumulants)
+            search = self._replace(curves=curves, stopping=select(rough, loose, self.stopping))
+            state = first._replace(
+                bracket=Bracket.open_at(last.bracket.price, stride),
+                cache=last.cache and last.cache._replace(ends=self.widest_ends()),
+            )
+            return loop(unfinished, search.step, state, data), None
 
-        # A short search on cheaper cumulants sets where the exact one starts. They share a loop,
-        # which is then compiled once.
-        return scan(rerun, state, jnp.array([True, False]), (self.curves, self.stopping))[0]
+        return scan(rerun, first, jnp.array([True, False]), data)[0]
 
-    def approximated(self, rough: Array) -> "_Search":
-        """This search or, where the scalar `rough` is True, a loose one on the approximation."""
-        search, (tol, max_steps) = copy.copy(self), self.stopping
-        loose = Stopping(jnp.full_like(tol, 1e-3), jnp.minimum(max_steps, 6))
-        search.stopping = select(rough, loose, self.stopping)
-        cumulants = switched(self.curves.cumulants, jnp.broadcast_to(rough, self.curves.mean.shape))
-        search.curves = self.curves._replace(cumulants=cumulants)
-        return search
+    def widest_ends(self) -> Ends:
+        lower, upper = self.curves.bounds
+        return Ends(End(upper, self.limits.most), End(lower, self.limits.least))
 
-    def bounded(self, curves: DemandCurves, demands: Demands) -> tuple[Array, Array]:
-        """Each arm's demand within its bounds, and how fast that falls as the price rises."""
-        demand = jnp.exp(-demands.surprise)
-        slope = demand * demands.sensitivity
-        if curves.box is None:
-            return demand, slope
-        within = jnp.clip(demand, *curves.box)
-        return within, jnp.where(within == demand, slope, 0)
+    def measure(
+        self, price: Pair, cache: _Cache | None, running: Array
+    ) -> tuple[Totals, _Cache | None]:
+        """Total demand at a price, and the cache to keep from it."""
+        demands = self.curves.at(price, cache.demands.correction if cache else None)
+        if cache:  # a search that starts elsewhere rounds differently
+            demands = select(running, demands, cache.demands)
+        shares = Shares.of(self.curves, demands, self.curves.rounding)
+        totals = Totals.of(self.curves, price, shares, self.folds)
+        return totals, cache and _Cache(demands, cache.ends.narrowed(shares, self.balance(totals)))
 
-    def leading(self, own: Demands) -> tuple[Array, Array, Array]:
-        """The leader's `bounded` demand and slope, and the room that it leaves."""
-        room = -jnp.expm1(-own.surprise)
-        if self.leader.box is not None:
-            room = jnp.clip(room, 1 - self.leader.box.upper, 1 - self.leader.box.lower)
-        return *self.bounded(self.leader, own), room
+    def balance(self, totals: Totals) -> Balance:
+        return Balance.of(totals, self.picks, ~self.is_zero(-self.limits.least))
 
-    def measure(self, price: Pair, cache: Cache | None) -> tuple[Totals, Cache | None]:
-        curves = self.curves
-        demands = self.demands_at(price, cache.demands.correction if cache else None)
-        demand, slope = self.bounded(curves, demands)
-        own = self.of_leader(demands) if cache else self.leader.at(price, None)
-        leader_demand, leader_slope, room = self.leading(own)
-        others, others_slope = (self.sum(jnp.where(self.is_leader, 0, x)) for x in (demand, slope))
+    def is_zero(self, leeway: Array) -> Array:
+        """Whether bounds that leave this much leeway in their total pin the policy."""
+        return leeway <= 2 * epsilon(leeway) * self.picks
 
-        nearness = self.nearness(price, slope, others_slope + leader_slope)
-        if cache:
-            ends = select(others > room, (demand, cache.at_high), (cache.at_low, demand))
-            cache = Cache(demands, *ends)
-        totals = Totals(others, room, others_slope, leader_slope, nearness, None, None)
-        if curves.offset is not None:
-            offset = ratio(self.sum(demand * curves.offset), others + leader_demand)
-            totals = totals._replace(offset=offset, leader_demand=leader_demand)
-        return totals, cache
+    def is_within(self, balance: Balance, tol: Array | float, rounding: float) -> Array:
+        """Whether the residual is within the tolerance, or is that of rates rounded so much."""
+        most, least, offset, _ = self.limits
+        noise = rounding * (balance.cushion + offset * balance.totals.demand)
+        slack = 2 * ROUNDING * epsilon(noise) * self.picks  # by which `presolve` lets bounds miss
+        noise += jnp.where(self.is_zero(most) | self.is_zero(-least), slack, 0)
+        return balance.is_within(jnp.maximum(tol, _LEAST_TOL * epsilon(noise)), noise)
 
-    def allowance(self, totals: Totals, tol: Array | float) -> Array:
-        """The residual to accept: absolute, and relative to the others' total if that is small."""
-        size = jnp.minimum(1, 100 * totals.room)
-        if totals.offset is not None:
-            # A surprise is then a rate less an offset, and has the rate's rounding error. The last
-            # linear step takes that out, unless a bound gets in its way. A rate that is searched
-            # for is several times noisier, and a solve that chases noise stalls its batch.
-            size = jnp.clip(100 * (totals.room + totals.offset), 0, 1)
-            if self.curves.box is None:
-                size += totals.offset * (1 if self.searched else 1 / 8)
-        allowed = tol * size + tiny(totals.room)
-        return allowed if self.curves.box is None else allowed + self.pinned_slack(allowed)
+    def is_balanced(self, balance: Balance, last: Totals) -> Array:
+        """Whether to stop, and leave the residual to the last pass."""
+        tol, rounding = self.stopping.tol, self.curves.rounding
+        balanced = self.is_within(balance, tol, rounding)
+        if self.curves.box is not None and self.curves.offset is not None:
+            # A bound could get in that pass's way, so noise counts only across the root.
+            before = self.balance(last)
+            across = self.is_within(before, tol, rounding) & (before.surplus * balance.surplus < 0)
+            balanced &= across | self.is_within(balance, tol, 0)
+        return balanced & ~balance.filled
 
-    def newton_step(self, price: Pair, totals: Totals) -> tuple[Array, Array]:
-        step, error = newton_step(self.leader, price, totals)
-        if self.leader.box is None or self.leader.offset is not None:
-            return step, error
-        lower, upper = self.leader.box
-        capped = (totals.room == 1 - upper) & (upper < 1) & (totals.others_slope > 0)
-        better = capped_step(self.leader, price, totals, self.sum(self.lower) - lower)
-        return jnp.where(capped, better, step), error
+    def step(self, state: _State) -> _State:
+        """Measures demand, narrows the bracket, and moves the price if it has not balanced."""
+        running, last = state.outcome == _RUNNING, state.bracket
+        totals, cache = self.measure(last.price, state.cache, running)
+        balance, num_steps = self.balance(totals), state.num_steps + jnp.int32(running)
+        balanced = self.is_balanced(balance, state.totals)
+        stopped = (num_steps >= self.stopping.max_steps) | jnp.isnan(balance.surplus)
+        outcome = jnp.where(balanced, _BALANCED, jnp.where(stopped, _STOPPED, _RUNNING))
+        outcome = jnp.where(running, outcome.astype(num_steps.dtype), state.outcome)
 
-    def refined(self, found: Allocation, demands: Demands, state: State) -> Allocation:
-        curves, probs = self.curves, found.probs
-        # An arm near 1 takes its digits from the rest, unless its own demand has them.
-        most = probs > 0.75
-        rest = jnp.minimum(self.sum(jnp.where(most, 0, probs)), 0.5)
-        if curves.offset is not None:
-            probs = jnp.where(most & (found.clipped == 0), 1 - rest, probs)
-        elif curves.box is None:
-            most &= found.tied
-        surprise = jnp.where(most, -jnp.log1p(-rest), found.surprise)
-        return found._replace(probs=probs, surprise=surprise)
+        # Newton's method can cycle or crawl, and one slow problem stalls its whole batch.
+        bracket, step = last.narrowed(balance.rising), balance.step()
+        early = (num_steps <= _FREE_STEPS) & jnp.isinf(bracket.high.high - bracket.low.high)
+        moved = bracket.moved(jnp.where(outcome == _RUNNING, step, 0))
+        length, longest = jnp.abs(step), _LONGEST_STEP * (self.limits.span + last.stride)
+        trusted = bracket.holds(moved.price) & (length <= longest)
+        trusted &= (length < _LEAST_PROGRESS * last.last_step) | early
+        trusted |= outcome != _RUNNING
 
+        def otherwise() -> tuple[Bracket, Array]:
+            halved, exhausted = bisect(bracket, balance.rising, self.curves, self.folds)
+            ending = jnp.where(exhausted, _EXHAUSTED, outcome)
+            return select(trusted, (moved, outcome), (halved, ending))
 
-class _BoundedGaussianSearch(_Search):
-    """For Gaussian arms with bounds alone, a step is one pass over the arms that stores nothing."""
+        moved, outcome = jax.lax.cond(trusted.all(), lambda: (moved, outcome), otherwise)
+        return _State(moved, totals, outcome, num_steps, cache)
 
-    def __init__(
-        self, curves: DemandCurves, stopping: Stopping, layout: Layout, leader: Array
-    ) -> None:
-        super().__init__(curves, stopping, layout, leader)
-        self.folds = Folds(layout, curves.mean.shape[layout.inner])
-        lower, upper = (jnp.where(self.is_leader, 0, x) for x in (self.lower, self.upper))
-        per_arm = layout.leave((curves.mean, 1 / curves.width, lower, upper))
-        self.folded = [self.folds.per_arm(x, 0) for x in per_arm]
+    def last_look(self, state: _State) -> _Cache:
+        return state.cache or _Cache(self.curves.at(state.bracket.price, None), self.widest_ends())
 
-    def measure(self, price: Pair, cache: Cache | None) -> tuple[Totals, None]:
-        mean, inverse, lower, upper = self.folded
-        high, low = (jnp.expand_dims(x, self.axis) for x in price)
-        surprise, sensitivity = surprise_at((high - mean) + low, inverse)
-        wanted = jnp.exp(-surprise)
-        demand = jnp.clip(wanted, lower, upper)
-        terms = demand, jnp.where(demand == wanted, demand * sensitivity, 0)
-        others, slope = (x.squeeze(self.axis) for x in self.folds.reduce(terms))
-        _, leader_slope, room = self.leading(self.leader.at(price, None))
-        return Totals(others, room, slope, leader_slope, jnp.zeros_like(room), None, None), None
+    def finish(self, state: _State) -> Allocation:
+        """The last pass, which gives the policy its total however the search ended."""
+        curves, price, totals = self.curves, state.bracket.price, state.totals
+        demands, ends = self.last_look(state)
+        # Demands that are worked out again may round differently, which an offset magnifies.
+        afresh = state.cache is None and curves.offset is not None
+        shares = Shares.of(curves, demands, curves.rounding * (1 + afresh))
+        balance = self.balance(Totals.of(curves, price, shares, self.folds) if afresh else totals)
+        close = self.is_within(balance, by_precision(price.high, *_CLOSE), 4 * curves.rounding)
+        linear = close & ~balance.resting
+        move = jnp.where(linear, ratio(balance.surplus, balance.totals.slope), 0)
+        policy = by_linear_step(curves, demands, shares, balance, move)
+
+        def blended() -> Policy:
+            demands, ends = self.last_look(state)  # again, or they would be stored for this branch
+            return by_blend(policy, Shares.of(curves, demands, 0), balance, ends, close)
+
+        policy = jax.lax.cond(linear.all(), lambda: policy, blended)
+        # Where nearly all arms are on a bound, the slope is next to none and the move any length.
+        price = price.plus(jnp.where(jnp.abs(move) < state.bracket.stride, move, 0))
+
+        # Demand can fall so steeply that no price balances. The blend is then right if just one
+        # arm falls there, or only its twins do as well.
+        settled = close
+        if state.cache is not None:
+            fall = jnp.abs(ends.over.demand - ends.under.demand)
+            mark = fall * curves.spread
+            (unlike,) = self.folds.reduce([jnp.where(mark == self.folds.max(mark), 0, fall)])
+            settled |= unlike < _DOUBT
+        converged = (state.outcome == _BALANCED) | ((state.outcome == _EXHAUSTED) & settled)
+        return Allocation(policy, shares.demand, demands.tilt, price, converged, state.num_steps)

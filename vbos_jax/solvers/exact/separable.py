@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.batching import if_needed, whole_batch
+from vbos_jax.numerics.batching import whole_batch
 from vbos_jax.numerics.precise import Pair, ratio, tiny
 from vbos_jax.objective.optimism import at_temperature
 from vbos_jax.objective.problem import Problem
@@ -15,15 +15,14 @@ from vbos_jax.posteriors.cumulants import Tilted
 from vbos_jax.posteriors.tilts import is_held, tilt_per_surprise, tilted_for
 from vbos_jax.solvers.base import Stopping
 from vbos_jax.solvers.exact.demand_curves import DemandCurves
-from vbos_jax.solvers.exact.gaussian_bisection import bisect_gaussian_price
-from vbos_jax.solvers.exact.gaussian_search import find_gaussian_price
-from vbos_jax.solvers.exact.gaussian_slates import GaussianSlateSearch
+from vbos_jax.solvers.exact.gaussian_search import search_batch
 from vbos_jax.solvers.exact.price_search import find_price
-from vbos_jax.solvers.exact.slate_search import SlateSearch
 from vbos_jax.solvers.implicit import implicit
 from vbos_jax.solvers.solution import Solution, status_of
 
 _OUT = 1e3  # a finite stand-in for the surprise of an arm that is out
+# An arm has all but reached a bound within this much probability, and this many temperatures.
+_BRIM, _BRIM_TEMPERATURES = 1e-6, 1e-4
 
 
 class _Optimum(NamedTuple):
@@ -37,7 +36,7 @@ class _Optimum(NamedTuple):
 
 
 class _Report(NamedTuple):
-    """The rest of the answer. The first three are `[A]`, as in `Allocation`."""
+    """The rest of the answer. The first three are `[A]`, the last two as in `Policy`."""
 
     out: Array
     tied: Array
@@ -48,13 +47,9 @@ class _Report(NamedTuple):
     num_steps: Array
 
 
-def solve_separable(problem: Problem, stopping: Stopping, compact: bool = False) -> Solution:
-    """Solves one problem with any of a mask, bounds and a divergence.
-
-    `compact` prefers a search that compiles quickly to one that runs quickly.
-    """
-    search = functools.partial(_search, compact=compact)
-    optimum, report = implicit(search, _tangent)(problem, stopping)
+def solve_separable(problem: Problem, stopping: Stopping) -> Solution:
+    """Solves one problem with any of a mask, bounds, a divergence, offsets and several picks."""
+    optimum, report = implicit(_search, _tangent)(problem, stopping)
     no_temperature = report.out | report.tied
     return Solution(
         probs=optimum.probs,
@@ -68,26 +63,22 @@ def solve_separable(problem: Problem, stopping: Stopping, compact: bool = False)
     )
 
 
-def _search(problem: Problem, stopping: Stopping, compact: bool) -> tuple[_Optimum, _Report]:
+def _search(problem: Problem, stopping: Stopping) -> tuple[_Optimum, _Report]:
     """Finds the price, and measures the value and the gap at its policy."""
     shift, centred = _centred(problem)
     curves = DemandCurves.of(centred)
     hint = None if problem.start is None else problem.start.price - (0 if shift is None else shift)
-    if problem.picks > 1:
-        search = GaussianSlateSearch if curves.is_plain and curves.offset is None else SlateSearch
-        solve = whole_batch(functools.partial(search.solve, problem.picks))
-        allocation = solve(curves, stopping, problem.playable.sum(dtype=jnp.int32), hint)
-    elif curves.is_plain and compact and curves.offset is None:
-        allocation = bisect_gaussian_price(curves.mean, curves.width, stopping)
-    elif curves.is_plain:
-        allocation = find_gaussian_price(curves.mean, curves.width, curves.offset, stopping, hint)
-    else:
-        allocation = find_price(curves, stopping, hint)
-    probs, price = allocation.probs, allocation.price
+    if problem.picks > 1 or curves.box is not None or not curves.has_closed_form:
+        general = whole_batch(functools.partial(find_price, problem.picks))
+        allocation = general(curves, stopping, hint)
+    else:  # `custom_vmap` would make a traced value of a default argument
+        kernel = whole_batch(lambda *given: search_batch(*given))
+        allocation = kernel(curves.mean, curves.width, curves.offset, stopping, hint)
+    (probs, surprise, tied, clipped), price = allocation.policy, allocation.price
     if shift is not None:
         price = Pair.of(shift).plus(price.high).plus(price.low)
-    out = jnp.isinf(allocation.surprise)
-    surprise = jnp.where(out, _OUT, allocation.surprise)
+    out = jnp.isinf(surprise)
+    surprise = jnp.where(out, _OUT, surprise)
 
     origin = problem.origins()
     about = problem.rescaled(origin, 1.0)
@@ -96,26 +87,13 @@ def _search(problem: Problem, stopping: Stopping, compact: bool) -> tuple[_Optim
     # The demand maximises the Lagrangian at the price, so by concavity this bounds the dual's lead.
     advantage = local.marginal - ((price.high - origin) + price.low)
     gap = jnp.abs(advantage * (allocation.demand - probs)).sum()
-    converged = allocation.converged
-    if not curves.is_plain:  # this search also stops where rounding leaves it no narrower bracket
-        stalled = ~converged & (allocation.num_steps < stopping.max_steps)
-        converged |= if_needed(_is_within, stalled, gap, stopping.tol, problem, probs, price.high)
 
     # Rounded up, because the dual rises gently above the price and can explode below it.
     rounding = jnp.where(price.low > 0, jnp.nextafter(price.high, jnp.inf) - price.high, 0)
     value = problem.earned(origin, probs) + local.value
     optimum = _Optimum(probs, surprise, local.tilt, price.high, value)
-    report = _Report(
-        out, allocation.tied, allocation.clipped, rounding, gap, converged, allocation.num_steps
-    )
-    return optimum, report
-
-
-def _is_within(gap: Array, tol: Array, problem: Problem, probs: Array, price: Array) -> Array:
-    """Whether a gap is small beside the rewards. In a slate, sure arms, in or out, do not count."""
-    if problem.picks == 1:
-        return gap <= tol * problem.scale(probs)
-    return gap <= tol * problem.scale(probs * (1 - probs), price)
+    ending = allocation.converged, allocation.num_steps
+    return optimum, _Report(out, tied, clipped, rounding, gap, *ending)
 
 
 def _centred(problem: Problem) -> tuple[Array | None, Problem]:
@@ -156,7 +134,7 @@ def _tangent(problem: Problem, d_problem: Problem, optimum: _Optimum, report: _R
     # The tilt moves with the surprise. `damping` is 1 where it cannot, and smaller otherwise.
     c_tau = problem.exploration * problem.arms.std / tilt
     c_tau = jnp.where(problem.exploration * problem.arms.std < tiny(c_tau), 0, c_tau)
-    curvature = tilt * (tilt * tilted.variance)
+    curvature = tilt * tilted.spread(tilt)
     rigid = (c_tau == 0) | is_held(tilted.rate, problem.rate_for(surprise))
     damping = jnp.where(rigid, 1, curvature / (1 + curvature))
     entropy = 0 if problem.divergence is None else problem.divergence.strength
@@ -165,6 +143,12 @@ def _tangent(problem: Problem, d_problem: Problem, optimum: _Optimum, report: _R
     inverse = ratio(1, jnp.where(free, jnp.maximum(stiffness, tiny(c_tau)), 0))
     sensitivity = damping * inverse
     push = sensitivity * d_marginal - (1 - damping) * (c_tau * inverse) * d_rate
+    if problem.box is not None or problem.picks > 1:
+        at_brim = _is_at_brim(problem, optimum, sensitivity * (c_tau + entropy))
+        weights = jnp.where(at_brim, probs, 0)
+        common = (weights * jnp.where(at_brim, push, 0)).sum()
+        common *= ratio(1, (weights * sensitivity).sum())
+        push = jnp.where(at_brim, sensitivity * common, push)
 
     d_bound = jnp.zeros_like(probs)
     if d_problem.box is not None:
@@ -190,3 +174,15 @@ def _tangent(problem: Problem, d_problem: Problem, optimum: _Optimum, report: _R
         d_log += d_bound * ratio(1, jnp.where(report.clipped == 0, 0, probs))
     d_tilt = (-d_log - d_rate) * tilt_per_surprise(tilt, tilted, problem.rate_for(surprise))
     return _Optimum(d_probs, -d_log, d_tilt, d_price, d_value)
+
+
+def _is_at_brim(problem: Problem, optimum: _Optimum, per_temperature: Array) -> Array:
+    """The free arms that have to move as one, given how a surprise grows with the price.
+
+    Twins that fill the last places each lack half of what the rest take, which may be 1e-100. They
+    can trade only that much, so their slopes against each other hold over no distance that counts.
+    """
+    probs, (lower, upper) = optimum.probs, problem.box or (0, 1)
+    room = jnp.where(upper < 1, upper - probs, optimum.surprise)
+    room = jnp.minimum(room, jnp.where(lower > 0, probs - lower, 1))
+    return room < jnp.minimum(_BRIM, _BRIM_TEMPERATURES * probs * per_temperature)

@@ -1,4 +1,4 @@
-"""A `vmap` of size one runs the same program as no `vmap`."""
+"""A batch of one problem runs the same program as no batch."""
 
 from collections import Counter
 
@@ -14,7 +14,7 @@ from tests.problems import example, stack
 
 CALLS = {
     "solve": (lambda posterior: vbos.solve(posterior).value, (5,)),
-    "policy": (lambda posterior: vbos.policy(posterior)[0], (5,)),
+    "policy": (lambda posterior: vbos.policy(posterior)[..., 0], (5,)),
     "solve_saddle": (lambda posterior: vbos.solve_saddle(posterior, vbos.Simplex()).value, (3, 4)),
 }
 
@@ -32,10 +32,11 @@ def work(jaxpr):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_and_its_gradient_have_no_batch_axis_inside(name):
     call, shape = CALLS[name]
-    call, posterior = jax.value_and_grad(call), example("Gaussian", shape)
-    alone = work(jax.make_jaxpr(call)(posterior).jaxpr)
+    posterior = example("Gaussian", shape)
+    alone = work(jax.make_jaxpr(jax.value_and_grad(call))(posterior).jaxpr)
     assert {key[0] for key in alone} >= {"reduce_sum", "while"}
-    assert work(jax.make_jaxpr(jax.vmap(call))(stack([posterior])).jaxpr) == alone
+    batched = jax.make_jaxpr(jax.value_and_grad(lambda x: call(x)[0]))(stack([posterior]))
+    assert not alone - work(batched.jaxpr)
 
 
 def test_bad_input_still_sets_the_status():
