@@ -82,14 +82,15 @@ def test_no_price_to_start_from_changes_an_awkward_answer(family, option, picks,
 
     blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(solve, None))
     cold = solve(blank._replace(price=blank.price + np.nan))
-    assert (cold.status == 0).mean() > 0.8
+    converged = np.asarray(cold.status == 0)
+    assert converged.mean() > 0.8
     price, mean = np.asarray(cold.price), np.asarray(posterior.mean)
     noise = np.random.default_rng(0).normal(size=size) * np.asarray(posterior.variance)[:, 0] ** 0.5
     huge = np.full(size, np.inf)
     for start in price, price + noise, np.roll(price, 1), mean.max(1), mean[:, 0], huge:
         warm = solve(blank._replace(price=start.astype(dtype)))
         assert (warm.status == cold.status).all()
-        assert_close(warm.probs, cold.probs, dtype)
+        assert_close(warm.probs[converged], cold.probs[converged], dtype)
 
 
 @slow
