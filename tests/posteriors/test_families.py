@@ -41,6 +41,24 @@ def test_tilted_beta_against_kummers_function(dtype):
     assert_allclose(tilted.rate, rate, rtol=rtol, atol=8 * np.finfo(dtype).eps)
 
 
+def test_the_tilted_betas_derivatives_against_finite_differences():
+    @jax.jit
+    def tilted(logs):
+        alpha, beta, tilt = jax.numpy.exp(logs)
+        return jax.numpy.log(
+            jax.numpy.stack(vbos.Beta(alpha, beta).standardized().cumulants.tilted(tilt))
+        )
+
+    counts = [0.05, 0.5, 7, 2e4]
+    logs = np.log(list(itertools.product(counts, counts, [1e-3, 0.3, 6, 1e3, 1e17]))).T
+    slope = jax.jit(lambda x, change: jax.jvp(tilted, (x,), (change,))[1])
+    for unit in np.eye(3):
+        change = unit[:, None] + 0 * logs
+        expected = (tilted(logs + 1e-4 * change) - tilted(logs - 1e-4 * change)) / 2e-4
+        assert_allclose(slope(logs, change), expected, rtol=1e-5, atol=1e-5)
+        assert_allclose(slope(*np.float32([logs, change])), expected, rtol=1e-2, atol=1e-2)
+
+
 @pytest.mark.slow
 def test_from_cgf_matches_the_built_in_families(dtype):
     gaussian, gamma = cast((example("Gaussian", (3, 4)), example("Gamma", (3, 4))), dtype)

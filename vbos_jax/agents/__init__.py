@@ -1,5 +1,6 @@
 """Learning agents, as pytrees with pure `init`, `act` and `update` methods."""
 
+from vbos_jax.agents.auto import AutoVBOS
 from vbos_jax.agents.base import Agent, Decision
 from vbos_jax.agents.exp3 import EXP3
 from vbos_jax.agents.gittins import Gittins
@@ -16,6 +17,7 @@ __all__ = [
     "VBOS",
     "Agent",
     "AnytimeVBOS",
+    "AutoVBOS",
     "Decision",
     "Gittins",
     "HorizonVBOS",

@@ -45,7 +45,7 @@ class Agent(Pytree):
         Args:
             prior: the environment's, `[A]`, or `[m, A]` with an opponent.
             opponent: the environment's, as for `solve_saddle`. `None` in a plain bandit.
-            rounds: the horizon.
+            rounds: how many are played.
         """
         raise NotImplementedError(f"{type(self).__name__} must define init")
 

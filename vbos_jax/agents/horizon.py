@@ -12,7 +12,7 @@ from vbos_jax.objective.opponents import Multipliers, Opponent
 from vbos_jax.posteriors.base import Posterior
 from vbos_jax.solvers.solution import Solution
 
-# The rounds that `AnytimeVBOS` expects. `python -m benchmarks.fit_horizon anytime` refits them.
+# The rounds that `AnytimeVBOS` expects. `python -m benchmarks fitting horizon anytime` refits them.
 AT_LEAST, PER_ARM, PER_ROUND = 30, 1, 1
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.linalg import diagonal_matrix
+from vbos_jax.numerics.diagonals import diagonal_matrix
 from vbos_jax.numerics.precise import dot, in_units, is_positive, ratio, sqrt_or
 from vbos_jax.numerics.pytree import Pytree
 from vbos_jax.posteriors.combinations import weighted_sum, with_slope

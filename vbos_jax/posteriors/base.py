@@ -45,6 +45,7 @@ class Posterior(Pytree):
 
     event_ndim: ClassVar[int] = 0  # axes of each field after the arms
     matrix_only: ClassVar[bool] = False  # whether it needs an opponent
+    by_periods: ClassVar[bool] = False  # whether it learns only from arms that share a batch
 
     mean = _Derived(lambda self: widened(self)._moments()[0])
     variance = _Derived(lambda self: widened(self)._moments()[1])

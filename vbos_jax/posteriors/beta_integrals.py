@@ -4,7 +4,7 @@ With no tilt t the mass has a closed form. With one it takes quadrature.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax import Array
 
 from vbos_jax.numerics.precise import by_precision, dot, expm1, log1p_remainder, polynomial
 from vbos_jax.numerics.slices import in_slices
+
+T = TypeVar("T")
 
 # B₂ₖ / (2k (2k − 1)), for Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
@@ -26,10 +28,52 @@ class Integral(NamedTuple):
     second: Array
 
 
+class _Nodes(NamedTuple):
+    """Each field has the nodes on its first axis."""
+
+    mass: Array
+    offset: Array  # d
+    log_x: Array  # log(x / centre), less its linear part
+    log_rest: Array  # the same for 1 − x
+
+    def powers(self, weights: Array) -> Integral:
+        return Integral(weights, weights * self.offset, weights * self.offset * self.offset)
+
+
 @in_slices
 @jax.jit
 def by_quadrature(alpha: Array, beta: Array, centre: Array, rest: Array) -> Integral:
-    """The trapezoid rule, for the tilt that puts the nodes' centre where it is.
+    """The integrals at the tilt that puts the centre where it is. See `_nodes`."""
+    nodes = _nodes(alpha, beta, centre, rest)
+    return _mean_over_nodes(nodes.powers(nodes.mass))
+
+
+@in_slices
+@jax.jit
+def with_scores(alpha: Array, beta: Array, centre: Array, rest: Array) -> tuple[Integral, ...]:
+    """`by_quadrature`, and then the same with each of the factors that derivatives bring down.
+
+    Those are d, log(x / centre) and log((1 − x) / rest), the last two less their linear parts.
+    """
+    nodes = _nodes(alpha, beta, centre, rest)
+    terms = [nodes.powers(nodes.mass * x) for x in (1, nodes.log_x, nodes.log_rest)]
+    (plain, *scored), third = _mean_over_nodes((terms, terms[0].second * nodes.offset))
+    return plain, Integral(plain.first, plain.second, third), *scored
+
+
+def _mean_over_nodes(terms: T) -> T:
+    """The trapezoid rule on the unit interval, for terms that vanish at both ends."""
+
+    def mean(x: Array) -> Array:
+        # On a CPU, a product with the weights is several times faster than a sum.
+        weights = jnp.full(len(x), 1 / (len(x) - 1), x.dtype)
+        return dot(weights, jax.lax.collapse(x, 1)).reshape(x.shape[1:])
+
+    return jax.tree.map(mean, terms)
+
+
+def _nodes(alpha: Array, beta: Array, centre: Array, rest: Array) -> _Nodes:
+    """The integrand at evenly weighted nodes.
 
     `centre` is the mode in logit space of the tilted Beta(alpha + 1, beta + 1), and `rest` is one
     minus it. Unlike the mode of the density itself, it stays by the cliff that ends the long
@@ -59,19 +103,14 @@ def by_quadrature(alpha: Array, beta: Array, centre: Array, rest: Array) -> Inte
     log_divisor = jnp.log(divisor)
     move = expm1(-distance, kept) / divisor
     shrunk, grown = growing * move, -shrinking * move
-    exponent = (
-        jnp.where(below, a, b) * log1p_remainder(shrunk, -distance - log_divisor)
-        + jnp.where(below, b, a) * log1p_remainder(grown, -log_divisor)
-        - (shrunk + grown)
-    )
-    mass = spacing * jnp.exp(exponent)
-    offset = jnp.where(below, move, -move)
-    # On a CPU, a product with the weights is several times faster than a sum.
-    weights = jnp.full(num_nodes, 1 / (num_nodes - 1), alpha.dtype)
-    terms = mass, mass * offset, mass * offset * offset
-    return Integral(*(dot(weights, jax.lax.collapse(x, 1)).reshape(alpha.shape) for x in terms))
+    of_shrunk = log1p_remainder(shrunk, -distance - log_divisor)
+    of_grown = log1p_remainder(grown, -log_divisor)
+    log_x, log_rest = jnp.where(below, of_shrunk, of_grown), jnp.where(below, of_grown, of_shrunk)
+    mass = spacing * jnp.exp(a * log_x + b * log_rest - (shrunk + grown))
+    return _Nodes(mass, jnp.where(below, move, -move), log_x, log_rest)
 
 
+@jax.jit
 def untilted_mass(alpha: Array, beta: Array) -> Array:
     """The mass of `by_quadrature` at no tilt: the Beta function, by Stirling's formula."""
     count = alpha + beta
@@ -95,3 +134,14 @@ def _stirling_remainder(x: Array) -> Array:
     square = inverse * inverse
     fall = square * polynomial(square, [1 / (2 * k + 3) for k in range(num_terms)])
     return jnp.where(last, inverse * polynomial(square, _STIRLING), fall).sum(0)
+
+
+def digamma_remainder(x: Array) -> Array:
+    """ψ(x) − log x, to full relative accuracy, by the same steps as `_stirling_remainder`."""
+    num_steps = int(by_precision(x, 4, 13))
+    steps = np.arange(num_steps + 1, dtype=x.dtype).reshape((-1,) + (1,) * x.ndim)
+    inverse = 1 / (x[None] + steps)
+    series = polynomial(inverse * inverse, [(2 * k + 1) * c for k, c in enumerate(_STIRLING)])
+    last = -inverse * (0.5 + inverse * series)
+    rise = log1p_remainder(inverse, jnp.log(1 + inverse))
+    return jnp.where(steps == num_steps, last, rise).sum(0)

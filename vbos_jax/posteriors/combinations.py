@@ -71,6 +71,10 @@ class _Sloped(Cumulants):
     def largest_tilt(self, like: Array) -> Array | float:
         return self.parts.largest_tilt(like)
 
+    def largest_rate(self) -> Array | None:
+        rate = self.parts.largest_rate()
+        return None if rate is None else rate / self.root**2
+
     def guess_tilt(self, price: RelativePrice, gaussian: Array) -> Array:
         own = price._replace(width=price.width / self.root, slope=self.root**2)
         return self.parts.guess_tilt(own, self.root * gaussian) / self.root

@@ -14,6 +14,8 @@ from jax import Array
 from vbos_jax.numerics.precise import by_precision, epsilon
 from vbos_jax.numerics.pytree import Pytree
 
+_UNDERFLOWING_TILT = 1e17  # in float32
+
 
 class Tilted(NamedTuple):
     """Z under a tilt u. Each field is shaped like u."""
@@ -22,6 +24,16 @@ class Tilted(NamedTuple):
     variance: Array  # Ψ″(u)
     rate: Array  # uΨ′(u) − Ψ(u), the divergence from the untilted distribution
     headroom: Array | None = None  # sup Z − Ψ′(u), where Z is bounded
+
+    def spread(self, tilt: Array) -> Array:
+        """uΨ″(u), even where Ψ″ underflows.
+
+        Tilts get that large only under a top that has no atom. The headroom falls as 1/u there,
+        and so equals u times its own rate of fall.
+        """
+        if self.headroom is None or tilt.dtype != jnp.float32:
+            return tilt * self.variance
+        return jnp.where(tilt > _UNDERFLOWING_TILT, self.headroom, tilt * self.variance)
 
 
 class RelativePrice(NamedTuple):
@@ -64,6 +76,10 @@ class Cumulants(Pytree, abc.ABC):
     def largest_tilt(self, like: Array) -> Array | float:
         """Where searches give up. Holding a tilt here only smooths an arm's demand slightly."""
         return by_precision(like, 1e14, 1e60)
+
+    def largest_rate(self) -> Array | None:
+        """Roughly the rate at `largest_tilt`, if it is still rising there and can be small."""
+        return None
 
     def guess_tilt(self, price: RelativePrice, gaussian: Array) -> Array:
         """A cheap estimate of the tilt at a price, given the tilt that a Gaussian would have."""

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,18 +21,11 @@ class Demand(NamedTuple):
     tilt: Array
 
 
-def has_closed_form(cumulants: Cumulants, entropy: Array | None) -> bool:
-    """Whether `demand_at` needs no search."""
-    return cumulants.is_gaussian and entropy is None
-
-
 def demand_at(cumulants: Cumulants, price: RelativePrice, guess: Array) -> Demand:
     """Solves width · (Ψ′(u) − 1/u) + entropy · rate(u) = excess for each arm's tilt u.
 
     The search starts at the tilts `guess`.
     """
-    if has_closed_form(cumulants, price.entropy):
-        return _gaussian_demand(price)
     unit = price.width if price.entropy is None else price.width + price.entropy
     width = in_units(price.width, unit)
     entropy = 0 if price.entropy is None else in_units(price.entropy, unit)
@@ -45,7 +37,7 @@ def demand_at(cumulants: Cumulants, price: RelativePrice, guess: Array) -> Deman
         # The log of the rising terms over the falling ones is close to linear in log u.
         tilt, speed = scale.tilt_at(position)
         tilted = cumulants.tilted(tilt)
-        spread = tilt * tilted.variance
+        spread = tilted.spread(tilt)
         zero, motion = 0 * width, width * spread
         sides = (width * jnp.maximum(tilted.shift, 0), zero, excess, motion, zero)
         if price.below_top is not None and tilted.headroom is not None:
@@ -81,16 +73,19 @@ def demand_at(cumulants: Cumulants, price: RelativePrice, guess: Array) -> Deman
 def first_guess(cumulants: Cumulants, price: RelativePrice) -> Array:
     """A cheap estimate of each arm's tilt at a price."""
     entropy = 0 if price.entropy is None else price.entropy
-    gaussian = _gaussian_demand(price._replace(width=price.width + entropy)).tilt
+    gaussian = gaussian_demand(price.excess, price.width + entropy).tilt
     return cumulants.guess_tilt(price, gaussian)
 
 
-def _gaussian_demand(price: RelativePrice) -> Demand:
-    """Solves width · (u − 1/u) = excess, so that π = exp(−u²/2)."""
-    inverse_width = 1 / price.width
-    limit = by_precision(price.width, 1e18, 1e100)
-    z = jnp.clip(price.excess * inverse_width, -limit, limit)
-    inverse_root = jax.lax.rsqrt(z * z + 4)
-    half = (jnp.abs(z) + (z * z + 4) * inverse_root) / 2  # u or 1/u, whichever does not cancel
-    tilt = jnp.where(z > 0, half, 1 / half)
-    return Demand(tilt * tilt / 2, tilt * tilt * inverse_root * inverse_width, tilt)
+def gaussian_demand(excess: Array, width: Array) -> Demand:
+    """Solves width · (u − 1/u) = excess, so that π = exp(−u²/2). A width of 0 gives no NaN.
+
+    XLA vectorises a pass over the arms only while it is short, so this has few operations.
+    """
+    limit, inverse = by_precision(excess, 1e18, 1e100), 1 / width
+    z = jnp.abs(excess) * inverse
+    z = jnp.where(z < limit, z, limit)
+    root = jnp.sqrt(z * z + 4)
+    tilt = jnp.where(excess < 0, 2 / (z + root), (z + root) / 2)
+    slope = tilt * tilt / root * inverse
+    return Demand(tilt * tilt / 2, jnp.where(slope < jnp.inf, slope, 0), tilt)

@@ -2,13 +2,12 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.numerics.indices import check_size
 from vbos_jax.numerics.inputs import Numbers
-from vbos_jax.numerics.precise import sqrt_or
 from vbos_jax.posteriors.gaussian import Gaussian
+from vbos_jax.posteriors.learned_noise import Learned
 from vbos_jax.posteriors.linear_beliefs import LinearBeliefs
 
 
@@ -35,11 +34,14 @@ class LinearModel(LinearBeliefs):
         prior_mean: of the weights; it broadcasts to `[A, D]`.
         prior_std: of the weights, which start independent; it broadcasts to `[A, D]`.
         noise_std: of a reward around its expectation; one positive number, or `[A]`.
+            `None` learns it, and a level that all rewards share, so that their unit and level do
+            not matter. `prior_std` is then in units of the noise.
 
     Attributes:
         mean: of the weights, `[A, D]`.
-        scale: `[A, D, D]`. The covariance of the weights is `scale @ scale.mT`.
-        noise_std: `[A]`.
+        scale: `[A, D, D]`. The covariance of the weights is `scale @ scale.mT`, times
+            the noise's variance if that is learned.
+        noise_std: `[A]`. A learned one is the same for all arms, and is 1 until two rewards differ.
     """
 
     _arm_ndim: ClassVar[int] = 1
@@ -51,17 +53,14 @@ class LinearModel(LinearBeliefs):
         *,
         prior_mean: Numbers = 0.0,
         prior_std: Numbers = 1.0,
-        noise_std: Numbers = 1.0,
+        noise_std: Numbers | None = 1.0,
     ) -> None:
         shape = check_size("num_arms", num_arms), check_size("num_features", num_features)
-        self._set_prior(shape, prior_mean=prior_mean, prior_std=prior_std, noise_std=noise_std)
+        self._set_prior(shape, prior_mean, prior_std, noise_std)
 
     def predict(self, features: Numbers) -> Gaussian:
         """The posterior of each arm's expected reward, `[..., A]`, for features `[..., D]`."""
-        x = self._features(features)
-        mean = jnp.einsum("...d,ad->...a", x, self.mean, precision="highest")
-        spread = jnp.einsum("...d,ade->...ae", x, self.scale, precision="highest")
-        return Gaussian(mean, sqrt_or((spread * spread).sum(-1), 0))
+        return self._predict(self._features(features))
 
     def update(
         self, features: Numbers, arm: Numbers, reward: Numbers, *, weight: Numbers = 1.0
@@ -91,3 +90,13 @@ class LinearModel(LinearBeliefs):
             prior: an earlier state of this model.
         """
         return self._forget(keep, prior, LinearModel)
+
+
+class LearningLinearModel(LinearModel):
+    """What `LinearModel(..., noise_std=None)` makes."""
+
+    learned: Learned
+    __init__ = LinearModel.__init__
+
+
+LinearModel._learner = LearningLinearModel

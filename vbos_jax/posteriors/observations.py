@@ -22,10 +22,28 @@ def tally(
     check_reward: Callable[[str, Array], Check],
     other: Callable[[Array], Array] = jnp.ones_like,
 ) -> tuple[Array, Array]:
-    """Each arm's weighted sums of `other(reward)` and of the rewards, both `[..., A]`.
+    """Each arm's weighted sums of `other(reward)` and of the rewards, both `[..., A]`."""
+    arms, rewards, weights = checked_observations(posterior, arm, reward, weight, check_reward)
+    *batch, num_arms = posterior.shape
+    amounts = weights * other(rewards), weights * rewards
+    if arms.shape[-1] == 1:
+        hit = jax.nn.one_hot(arms[..., 0], num_arms, dtype=bool)
+        return jnp.where(hit, amounts[0], 0), jnp.where(hit, amounts[1], 0)
+    axes = leading_axes([arms, *amounts], len(batch))
+    return with_automatic_sharding(functools.partial(_by_arm, num_arms), axes, arms, *amounts)
 
-    The observations are `[...]`, one per problem, or `[..., N]`. See `usable_weights` for
-    what becomes of a bad one.
+
+def checked_observations(
+    posterior: Posterior,
+    arm: Numbers,
+    reward: Numbers,
+    weight: Numbers,
+    check_reward: Callable[[str, Array], Check],
+) -> tuple[Array, Array, Array]:
+    """The arms, rewards and weights, each `[..., N]`.
+
+    They are given as `[...]`, one per problem, or `[..., N]`. See `usable_weights` for what
+    becomes of a bad one.
     """
     *batch, num_arms = posterior.shape
     arms = as_indices("arm", arm)
@@ -46,13 +64,8 @@ def tally(
     weights = usable_weights(
         weights, in_range("arm", arms, num_arms), check_reward("reward", rewards)
     )
-    rewards = jnp.where(weights == 0, 0, rewards)
-    amounts = weights * other(rewards), weights * rewards
-    if not several:
-        hit = jax.nn.one_hot(arms, num_arms, dtype=bool)
-        return jnp.where(hit, amounts[0][..., None], 0), jnp.where(hit, amounts[1][..., None], 0)
-    axes = leading_axes([arms, *amounts], len(batch))
-    return with_automatic_sharding(functools.partial(_by_arm, num_arms), axes, arms, *amounts)
+    log = arms, jnp.where(weights == 0, 0, rewards), weights
+    return log if several else jax.tree.map(lambda values: values[..., None], log)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -6,7 +6,7 @@ it keeps shrinking long after its changes would be lost beside the prior's entri
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,17 +35,29 @@ class Log(NamedTuple):
     arms: Array  # [N]
 
 
+class Misses(NamedTuple):
+    """What the beliefs did not foresee in a log, as independent errors in units of the noise.
+
+    They are linear in the rewards, and their squares add up to the log's misfit.
+    """
+
+    errors: Array  # [M, K]
+    arms: Array  # [M]
+
+
 @jax.jit
-def absorb(weights: Weights, log: Log) -> Weights:
+def absorb(weights: Weights, log: Log) -> tuple[Weights, Misses]:
     """The beliefs after a log, in O(D²) per row."""
     (num_arms, num_features), num_rows = weights.mean.shape, len(log.arms)
     per_arm = num_rows // num_arms
     if per_arm < max(_LEAST_BLOCK, num_features // 8):  # a factorisation per arm would cost more
-        return jax.lax.scan(lambda x, row: (_absorb_row(x, *row), None), weights, log)[0]
+        return jax.lax.scan(lambda x, row: _absorb_row(x, *row), weights, log)
     return _absorb_blocks(weights, log, min(2 ** math.ceil(math.log2(per_arm)), _MOST_BLOCK))
 
 
-def _absorb_row(weights: Weights, features: Array, reward: Array, arm: Array) -> Weights:
+def _absorb_row(
+    weights: Weights, features: Array, reward: Array, arm: Array
+) -> tuple[Weights, Misses]:
     """Carlson's update."""
     scale = weights.scale[arm]
     spread = (features[:, None] * scale).sum(0)
@@ -59,10 +71,10 @@ def _absorb_row(weights: Weights, features: Array, reward: Array, arm: Array) ->
     scale = kept - gains[:, :-1] * (spread / (before * after))[None]
     error = reward - (weights.mean[arm] * features).sum()
     mean = weights.mean.at[arm].add(gains[:, -1] * (error / shrinkage[-1]))
-    return Weights(mean, weights.scale.at[arm].set(scale))
+    return Weights(mean, weights.scale.at[arm].set(scale)), Misses(error / after[-1:], arm)
 
 
-def _absorb_blocks(weights: Weights, log: Log, size: int) -> Weights:
+def _absorb_blocks(weights: Weights, log: Log, size: int) -> tuple[Weights, Misses]:
     """Cuts the log into blocks of up to `size` rows of one arm, and factorises each once."""
     (num_arms, num_features), num_rows = weights.mean.shape, len(log.arms)
     order = jnp.arange(num_rows) if num_arms == 1 else jnp.argsort(log.arms, stable=True)
@@ -71,7 +83,7 @@ def _absorb_blocks(weights: Weights, log: Log, size: int) -> Weights:
     row_ends, block_ends = jnp.cumsum(counts), jnp.cumsum(blocks)
     identity = jnp.eye(num_features + 1, dtype=weights.mean.dtype)
 
-    def absorb_block(carry: tuple[Pair, Array], block: Array) -> tuple[tuple[Pair, Array], None]:
+    def absorb_block(carry: tuple[Pair, Array], block: Array) -> tuple[Any, Misses]:
         arm = jnp.minimum((block_ends <= block).sum(), num_arms - 1)
         first = row_ends[arm] - counts[arm] + size * (block - block_ends[arm] + blocks[arm])
         places = first + jnp.arange(size, dtype=first.dtype)
@@ -84,23 +96,25 @@ def _absorb_blocks(weights: Weights, log: Log, size: int) -> Weights:
         errors = (rewards - dot(features, mean.high)) - dot(features, mean.low)
         whitened = jnp.concatenate([dot(features, scale), errors[:, None]], 1)
         inverse = orthonormalizer(jnp.concatenate([whitened, identity]))
-        mean = mean.plus(dot(scale, -inverse[:-1, -1] / inverse[-1, -1]))
-        moved = mean, dot(scale, inverse[:-1, :-1])
-        return jax.tree.map(lambda whole, part: whole.at[arm].set(part), carry, moved), None
+        step = -inverse[:-1, -1] / inverse[-1, -1]
+        moved = mean.plus(dot(scale, step)), dot(scale, inverse[:-1, :-1])
+        misses = Misses(jnp.concatenate([errors - dot(whitened[:, :-1], step), step]), arm)
+        return jax.tree.map(lambda whole, part: whole.at[arm].set(part), carry, moved), misses
 
     most_blocks = (num_rows + num_arms * (size - 1)) // size
     start = Pair.of(weights.mean), weights.scale
-    (mean, scale), _ = jax.lax.scan(
+    (mean, scale), misses = jax.lax.scan(
         absorb_block, start, jnp.arange(most_blocks, dtype=blocks.dtype)
     )
-    return Weights(mean.high, scale)
+    return Weights(mean.high, scale), misses
 
 
-def discount(weights: Weights, prior: Weights, keep: Array) -> Weights:
+def discount(weights: Weights, prior: Weights, keep: Array) -> tuple[Weights, Array]:
     """One arm's beliefs, `[D]`, with the evidence since the prior scaled by `keep`, in O(D³).
 
     In the coordinates in which the beliefs are a standard normal, the prior has a precision RᵀR,
-    and the result has keep · I + (1 − keep) RᵀR.
+    and the result has keep · I + (1 − keep) RᵀR. It also returns how far the new mean is from the
+    prior's and from the old one, `[2, D]`, in units of their stds.
     """
     mean, scale = weights
     lost, identity = 1 - keep, jnp.eye(len(mean), dtype=mean.dtype)
@@ -110,7 +124,10 @@ def discount(weights: Weights, prior: Weights, keep: Array) -> Weights:
     growth = _growth(relative, keep)
     grown, reached = dot(scale, growth), dot(relative, growth)
     gap = prior.mean - mean
-    shift = lost * jnp.where(known, gap, dot(grown, dot(dot(whiten, gap), reached)))
+    distance = dot(whiten, gap)
+    pull = dot(distance, reached)
+    shift = lost * jnp.where(known, gap, dot(grown, pull))
+    misses = jnp.stack([distance - lost * dot(reached, pull), lost * dot(growth, pull)])
 
     # The rounding of a factor near I would add up, call after call, to more than its effect. The
     # equation that defines it gives its distance from I again, to full relative accuracy.
@@ -123,7 +140,7 @@ def discount(weights: Weights, prior: Weights, keep: Array) -> Weights:
         slope = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
         return jnp.where(keep == 0, jax.lax.stop_gradient(first) + slope, value)
 
-    return Weights(*map(exact_at_zero, moved, prior))
+    return Weights(*map(exact_at_zero, moved, prior)), misses
 
 
 @jax.custom_jvp

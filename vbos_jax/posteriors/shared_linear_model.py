@@ -7,8 +7,8 @@ from jax import Array
 
 from vbos_jax.numerics.indices import check_size
 from vbos_jax.numerics.inputs import Numbers
-from vbos_jax.numerics.precise import dot, sqrt_or
 from vbos_jax.posteriors.gaussian import Gaussian
+from vbos_jax.posteriors.learned_noise import Learned
 from vbos_jax.posteriors.linear_beliefs import LinearBeliefs
 
 
@@ -29,11 +29,14 @@ class SharedLinearModel(LinearBeliefs):
         prior_mean: of the weights; one number, or `[D]`.
         prior_std: of the weights, which start independent; one number, or `[D]`.
         noise_std: of a reward around its expectation; one positive number.
+            `None` learns it, and a level that all rewards share, so that their unit and level do
+            not matter. `prior_std` is then in units of the noise.
 
     Attributes:
         mean: of the weights, `[D]`.
-        scale: `[D, D]`. The covariance of the weights is `scale @ scale.T`.
-        noise_std: a scalar.
+        scale: `[D, D]`. The covariance of the weights is `scale @ scale.T`, times
+            the noise's variance if that is learned.
+        noise_std: a scalar. A learned one is 1 until two rewards differ.
     """
 
     _arm_ndim: ClassVar[int] = 0
@@ -44,10 +47,10 @@ class SharedLinearModel(LinearBeliefs):
         *,
         prior_mean: Numbers = 0.0,
         prior_std: Numbers = 1.0,
-        noise_std: Numbers = 1.0,
+        noise_std: Numbers | None = 1.0,
     ) -> None:
         shape = (check_size("num_features", num_features),)
-        self._set_prior(shape, prior_mean=prior_mean, prior_std=prior_std, noise_std=noise_std)
+        self._set_prior(shape, prior_mean, prior_std, noise_std)
 
     def predict(self, features: Numbers) -> Gaussian:
         """The posterior of each arm's expected reward, `[..., A]`, for features `[..., A, D]`.
@@ -62,10 +65,8 @@ class SharedLinearModel(LinearBeliefs):
                 f"but has {x.shape}"
             )
         usable = jnp.isfinite(x).all(-1)
-        x = jnp.where(usable[..., None], x, 0)
-        spread = dot(x, self.scale)
-        mean = jnp.where(usable, dot(x, self.mean), jnp.nan)
-        return Gaussian(mean, sqrt_or((spread * spread).sum(-1), 0))
+        predicted = self._predict(jnp.where(usable[..., None], x, 0))
+        return Gaussian(jnp.where(usable, predicted.mean, jnp.nan), predicted.std)
 
     def update(
         self, features: Numbers, reward: Numbers, *, weight: Numbers = 1.0
@@ -93,3 +94,13 @@ class SharedLinearModel(LinearBeliefs):
             prior: an earlier state of this model.
         """
         return self._forget(keep, prior, SharedLinearModel)
+
+
+class LearningSharedLinearModel(SharedLinearModel):
+    """What `SharedLinearModel(..., noise_std=None)` makes."""
+
+    learned: Learned
+    __init__ = SharedLinearModel.__init__
+
+
+SharedLinearModel._learner = LearningSharedLinearModel

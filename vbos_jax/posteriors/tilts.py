@@ -89,7 +89,7 @@ def _search(
         tilted = cumulants.tilted(tilt)
         reached = jnp.maximum(tilted.rate + barrier * tilt, tiny(tilt))
         value = jnp.log(reached / target)
-        slope = speed * tilt * (tilt * tilted.variance + barrier) / reached
+        slope = speed * tilt * (tilted.spread(tilt) + barrier) / reached
         # Where the rate has flattened out on the target, every larger tilt is as good.
         value = jnp.where(jnp.abs(value) < 4 * epsilon(tilt), 0, value)
         return value, slope, (ratio(-value, slope), *tilted[:3])
@@ -120,7 +120,7 @@ def tilt_per_surprise(
     tilt: Array, tilted: Tilted, surprise: Array, barrier: Array | float = 0.0
 ) -> Array:
     """The derivative of `tilt_for` in the surprise; zero where the tilt is at a limit."""
-    slope = tilt * tilted.variance + barrier
+    slope = tilted.spread(tilt) + barrier
     moves = (tilt * slope > epsilon(tilt) * surprise) & (tilt > 2 * smallest_tilt(tilt))
     moves &= ~is_held(tilted.rate + barrier * tilt, surprise)
     return ratio(1, jnp.where(moves, slope, 0))

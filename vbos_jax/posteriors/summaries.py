@@ -1,0 +1,69 @@
+"""Each arm's count, mean and variance of rewards: taking them from a log, and joining two."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.numerics.precise import ratio
+from vbos_jax.numerics.pytree import select
+from vbos_jax.numerics.running_totals import add_unbiased
+from vbos_jax.numerics.segments import segment_sums
+
+
+class Summary(NamedTuple):
+    """Rewards by arm, each field `[..., A]`. The variance is the mean squared deviation."""
+
+    counts: Array
+    means: Array
+    variances: Array
+
+    def joined(self, other: "Summary") -> "Summary":
+        """The summary of both sets of rewards. Equal rewards keep a variance of exactly 0."""
+        swap = other.counts > self.counts  # the larger part moves least, and so rounds least
+        large, small = select(swap, other, self), select(swap, self, other)
+        counts = large.counts + small.counts
+        share = ratio(small.counts, counts)
+        gap = small.means - large.means
+        change = share * (small.variances - large.variances) + (share * gap) * ((1 - share) * gap)
+        # A step of zero leaves a total as it is, so a long run's rounding errs to neither side.
+        moved = Summary(
+            counts,
+            add_unbiased(large.means, share * gap, counts),
+            add_unbiased(large.variances, change, counts),
+        )
+        return select(counts == 0, self, moved)
+
+
+def summarize(arms: Array, rewards: Array, weights: Array, num_arms: int) -> Summary:
+    """The summary of checked observations, `[..., N]`."""
+    if arms.shape[-1] == 1:
+        hit = jax.nn.one_hot(arms[..., 0], num_arms, dtype=bool)
+        counts, means = jnp.where(hit, weights, 0), jnp.where(hit, rewards, 0)
+        return Summary(counts, means, jnp.zeros_like(means))
+    one_log = functools.partial(_summarize_log, num_arms)
+    every_log = jnp.vectorize(one_log, signature="(n),(n),(n)->(a),(a),(a)")
+    return Summary(*every_log(arms.clip(0, num_arms - 1), rewards, weights))
+
+
+def _summarize_log(
+    num_arms: int, arms: Array, rewards: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Two passes: a rough mean, and then the deviations from it."""
+
+    def sums(*values: Array) -> Array:
+        return segment_sums(jnp.stack(values, -1), arms, num_arms).T
+
+    counts, totals = sums(weights, weights * rewards)
+    counted = weights != 0
+    lowest = jax.ops.segment_min(jnp.where(counted, rewards, jnp.inf), arms, num_arms)
+    highest = jax.ops.segment_max(jnp.where(counted, rewards, -jnp.inf), arms, num_arms)
+    rough = jnp.where(counts > 0, ratio(totals, counts).clip(lowest, highest), 0)
+    rough = jax.lax.stop_gradient(rough)
+    deviations = rewards - rough[arms]
+    moves = ratio(weights, counts[arms]) * deviations
+    shift, square = sums(moves, moves * deviations)
+    variances = square - shift * shift
+    return counts, rough + shift, jnp.where(variances < 0, 0, variances)
