@@ -2,7 +2,7 @@
 
 from vbos_jax import _startup  # noqa: F401 (it has to come before JAX)
 from vbos_jax.api.evaluate import dual, optimism, optimism_loss, upper_bound
-from vbos_jax.api.mdp import solve_mdp
+from vbos_jax.api.mdp import solve_discounted, solve_mdp
 from vbos_jax.api.optimistic_set import Estimate, expected_max, in_optimistic_set, thompson_policy
 from vbos_jax.api.sampled_loss import sampled_optimism_loss
 from vbos_jax.api.solve import policy, solve, solve_saddle
@@ -20,22 +20,24 @@ from vbos_jax.posteriors.from_cgf import FromCGF
 from vbos_jax.posteriors.gamma import Gamma
 from vbos_jax.posteriors.gaussian import Gaussian
 from vbos_jax.posteriors.gaussian_mixture import GaussianMixture
+from vbos_jax.posteriors.hierarchical import Hierarchical
 from vbos_jax.posteriors.linear_model import LinearModel
 from vbos_jax.posteriors.shared_linear_model import SharedLinearModel
 from vbos_jax.solvers.exponentiated_gradient import ExponentiatedGradient
 from vbos_jax.solvers.interior_point import InteriorPoint
 from vbos_jax.solvers.jaxopt_mirror_descent import JaxoptMirrorDescent
-from vbos_jax.solvers.mdp_solution import MDPSolution
+from vbos_jax.solvers.mdp_solution import DiscountedSolution, MDPSolution
 from vbos_jax.solvers.mirror_descent import MirrorDescent
 from vbos_jax.solvers.solution import Solution, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "KL",
     "Basis",
     "Beta",
     "Bounds",
     "CorrelatedGaussian",
+    "DiscountedSolution",
     "Discrete",
     "Empirical",
     "Entropy",
@@ -45,6 +47,7 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "GaussianMixture",
+    "Hierarchical",
     "Horizon",
     "InteriorPoint",
     "JaxoptMirrorDescent",
@@ -67,6 +70,7 @@ __all__ = [
     "policy",
     "sampled_optimism_loss",
     "solve",
+    "solve_discounted",
     "solve_mdp",
     "solve_saddle",
     "thompson_policy",

@@ -29,6 +29,10 @@ def changed(array, index, value):
     [
         ({"transitions": TRANSITIONS.swapaxes(1, 2)}, "transitions must have shape"),
         ({"transitions": TRANSITIONS[0]}, "step axis may have size 1"),
+        ({"transitions": TRANSITIONS[0]}, "pass transitions[None]. For a discount in place of"),
+        ({"posterior": element(POSTERIOR, 0)}, "use solve_discounted"),
+        ({"horizon": vbos.Horizon(9, counts=np.ones(3))}, "Horizon.counts must have shape"),
+        ({"horizon": vbos.Horizon(9)}, "does not say how many pulls"),
         ({"transitions": TRANSITIONS[:3]}, "L = 4, S = 3 and A = 2"),
         ({"initial": [0.5, 0.5]}, "initial must have shape"),
         ({"initial": np.ones((5, 3)), "exploration": np.ones(2)}, "initial (5,), exploration (2,)"),
@@ -81,6 +85,19 @@ def test_samples_follow_the_policy():
     assert jax.jit(solution.sample)(key, 4, 0) == -1
     with pytest.raises(ValueError, match="state must lie between 0 and 2"):
         solution.sample(key, 0, 3)
+
+
+def test_the_answer_has_modes_log_probabilities_and_returns():
+    solution, states = vbos.solve_mdp(**ARGUMENTS), np.arange(3)
+    assert_array_equal(solution.mode(2, states), solution.probs[2].argmax(-1))
+    assert_array_equal(solution.log_prob(2, states, 1), solution.log_probs[2, :, 1])
+    assert solution.log_prob(2, 0, 5) == -np.inf
+    assert jax.jit(solution.mode)(4, 0) == -1 and np.isnan(jax.jit(solution.log_prob)(4, 0, 0))
+    value = np.zeros(3)
+    for step in reversed(range(4)):
+        value = (solution.probs[step] * (POSTERIOR.mean[step] + TRANSITIONS[step] @ value)).sum(-1)
+    assert_allclose(solution.expected_return(POSTERIOR), INITIAL @ value, rtol=1e-5)
+    assert_allclose(solution.expected_return(1.0), 4, rtol=1e-5)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 3], ids=["one row", "fewer than states", "as many"])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import vbos_jax as vbos
-from benchmarks.hard_mdps import occupancy_of
+from benchmarks.stress.hard_mdps import occupancy_of
 from tests.mdps import gaussian_optimism
 from tests.problems import assert_finite, cast, load_cases, solve
 
@@ -110,3 +110,22 @@ def test_mdps(case, dtype):
     np.testing.assert_allclose([solution.value, rolled], case["value"], rtol=value_tol)
     if case["occupancy"] is not None:
         assert np.abs(solution.occupancy - np.array(case["occupancy"])).max() <= occupancy_tol
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(
+            case, id=case["name"], marks=[] if "known" in case["name"] else pytest.mark.slow
+        )
+        for case in load_cases("discounted")
+    ],
+)
+def test_discounted_mdps(case, dtype):
+    posterior, options = cast((case["posterior"], case["options"]), dtype)
+    dynamics = np.array(case["transitions"]), np.array(case["initial"]), case["discount"]
+    solution = vbos.solve_discounted(posterior, *dynamics, **options)
+    occupancy_tol, value_tol = (1e-3, 5e-4) if dtype == np.float32 else (1e-5, 1e-7)
+    assert solution.value.dtype == dtype
+    np.testing.assert_allclose(solution.value, case["value"], rtol=value_tol)
+    assert np.abs(solution.occupancy - np.array(case["occupancy"])).max() <= occupancy_tol

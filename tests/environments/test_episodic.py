@@ -1,8 +1,11 @@
+import gymnasium
 import jax
 import numpy as np
 import pytest
 
-from vbos_jax.environments.episodic import DeepSea, RiverSwim
+from tests.mdps import dynamic_programming
+from vbos_jax.environments.episodic import DeepSea, FrozenLake, RiverSwim
+from vbos_jax.rl import tables_from_gymnasium
 
 KEY = jax.random.key(0)
 
@@ -51,3 +54,20 @@ def test_each_instance_labels_its_actions_afresh():
     first, second = (DeepSea(20).reset(key) for key in jax.random.split(KEY))
     assert 0.4 < first.mean() < 0.6
     assert 0.4 < (first == second).mean() < 0.6
+
+
+def test_the_lake_is_gymnasiums_whatever_its_labels():
+    rewards, transitions, ends = tables_from_gymnasium(gymnasium.make("FrozenLake-v1").unwrapped.P)
+    lake, returns = (
+        FrozenLake(),
+        dynamic_programming(np.tile(rewards, (20, 1, 1)), transitions[None]),
+    )
+    labels = lake.reset(KEY)
+    assert (labels == labels[0]).all() and len(np.unique(labels)) == 4
+    best = (returns.argmax(-1) - labels) % 4
+    step = jax.jit(jax.vmap(lambda key: lake.step(labels, key, jax.nn.one_hot(best, 4), best)))
+    outcome = jax.device_get(step(jax.random.split(KEY, 4000)))
+    assert outcome.metrics["regret"][0] == pytest.approx(0, abs=1e-6)
+    assert outcome.reward.rewards.sum(-1).mean() == pytest.approx(returns[0, 0].max(), abs=0.025)
+    stopped = (ends == 1).all(-1)[outcome.reward.states[:, 1:]]
+    np.testing.assert_array_equal(outcome.reward.terminated[:, :-1], stopped)

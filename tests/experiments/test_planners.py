@@ -4,9 +4,14 @@ import pytest
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp, softmax
 
-from vbos_jax import Gaussian
+from vbos_jax import Gaussian, cli
 from vbos_jax.environments.episodic import Episode
-from vbos_jax.experiments.planners import EpisodicKLearning, Joint, PosteriorSampling
+from vbos_jax.experiments.planners import (
+    EpisodicKLearning,
+    Joint,
+    PosteriorSampling,
+    SparsePosteriorSampling,
+)
 from vbos_jax.rl import TabularModel
 
 STEPS, STATES, STD = 3, 3, 0.4
@@ -71,7 +76,7 @@ def test_the_joint_planner_follows_the_cold_plan_from_its_first_episode_in_fewer
 def test_a_weight_repeats_the_episode(model):
     episode = Episode(*(column[0] for column in LOG))
     once = PosteriorSampling().update(model, None, episode, 12.0)
-    repeated = model.update(*(np.tile(column, (12, 1)) for column in episode))
+    repeated = model.update(*(np.tile(column, (12, 1)) for column in episode[:3]))
     jax.tree.map(np.testing.assert_allclose, once, repeated)
 
 
@@ -81,3 +86,26 @@ def test_k_learning_converges_where_its_first_guess_has_no_entropy(model, dtype)
     decision = act_by_k_learning(state, jax.random.key(0))
     assert not decision.unconverged
     assert (decision.probs[..., 1] > 0.99).all()
+
+
+@pytest.mark.slow
+def test_psrl_that_shares_its_steps_draws_one_mdp_for_them_all(model):
+    draws, rng, count = 5000, np.random.default_rng(1), 1 + model.visits.sum(0)
+    rewards = rng.normal(model.reward_sums.sum(0) / count, STD / np.sqrt(count), (draws, STATES, 2))
+    outcomes = np.pad(model.successors.sum(0), ((0, 0), (0, 0), (0, 1))) + 0.5 / (STATES + 1)
+    weights = rng.gamma(outcomes, size=(draws, *outcomes.shape))
+    transitions, value = weights[..., :-1] / weights.sum(-1)[..., None], np.zeros((draws, STATES))
+    for _ in range(STEPS):
+        action_values = rewards + np.einsum("nsat,nt->nsa", transitions, value)
+        value = action_values.max(-1)
+    act = jax.jit(jax.vmap(SparsePosteriorSampling(STD, 0.5, stationary=True).act, (None, 0)))
+    played = act(model, jax.random.split(jax.random.key(0), draws)).arm[:, 0]
+    expected = action_values.argmax(-1).mean(0)
+    np.testing.assert_allclose(played.mean(0), expected, atol=4 * (0.5 / draws) ** 0.5)
+
+
+@pytest.mark.slow
+def test_both_agents_of_the_lake_play_from_the_command_line(capsys):
+    assert cli.main(["run", "frozen-lake", "--steps", "8", "--seeds", "2", "--rounds", "5"]) == 0
+    printed = capsys.readouterr().out
+    assert "vbos-auto" in printed and "psrl" in printed

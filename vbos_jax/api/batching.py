@@ -11,7 +11,6 @@ from jax import Array
 from vbos_jax.api.request import Request
 from vbos_jax.numerics.inputs import common_shape
 from vbos_jax.numerics.sharding import leading_axes, with_automatic_sharding
-from vbos_jax.numerics.unit_batch import skipping_unit_batch
 from vbos_jax.numerics.user_functions import is_closure
 from vbos_jax.objective.horizon import HorizonOption
 from vbos_jax.objective.option import fit_arms
@@ -35,13 +34,15 @@ def map_batch(function: Callable[[R], T], request: R, batch: tuple[int, ...]) ->
 
 
 def _mapped(function: Callable[[R], T], batch: tuple[int, ...], request: R) -> T:
-    function = skipping_unit_batch(function)
-    for _ in batch:
-        function = jax.vmap(function, (_per_problem(lambda _: 0, request, shared=lambda _: None),))
-    return function(request)
+    if not batch:
+        return function(request)
+    inner = functools.partial(_mapped, function, batch[1:])
+    if batch[0] == 1:  # a CPU is several times slower to sum a product under a leading axis of one
+        return jax.tree.map(lambda leaf: leaf[None], inner(one_problem(request, (0,))))
+    return jax.vmap(inner, (_per_problem(lambda _: 0, request, shared=lambda _: None),))(request)
 
 
-def one_problem(request: R, index: tuple[int, ...]) -> R:
+def one_problem(request: R, index: tuple[int | None, ...]) -> R:
     """One problem of a request that is already broadcast."""
     return _per_problem(lambda leaf: leaf[index], request)
 
@@ -107,7 +108,7 @@ def _fitted_start(start: Start, batch: tuple[int, ...], num_arms: int, dtype: An
     def fitted(name: str, given: Any) -> Array:
         field = jnp.asarray(given)
         core = () if name == "price" else field.shape[-1:]
-        if name in ("probs", "log_probs", "temperature") and core != (num_arms,):
+        if name == "probs" and core != (num_arms,):
             raise ValueError(
                 f"init.{name} must have shape [..., {num_arms}], one entry for each of the "
                 f"posterior's arms, but has {field.shape}"

@@ -1,4 +1,4 @@
-"""The arguments of `solve_mdp`: their types, their shapes, and the checks on their values."""
+"""The arguments of `solve_mdp` and `solve_discounted`: their types and their shapes."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,38 +8,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.api.batching import broadcast_parts, spread_init
-from vbos_jax.api.request import MAX_EXPLORATION, Request
-from vbos_jax.numerics.inputs import (
-    Check,
-    Numbers,
-    as_array,
-    between,
-    finite,
-    non_negative,
-    weight_checks,
-)
-from vbos_jax.numerics.log_products import possible
-from vbos_jax.numerics.precise import normalized
-from vbos_jax.objective.constraints import Basis, Linear, limit_checks
-from vbos_jax.objective.mdp import MDP, Dynamics, Guess
+from vbos_jax.api.request import Request, expect
+from vbos_jax.numerics.inputs import Numbers, as_array, common_shape, pad_axes
+from vbos_jax.objective.constraints import Basis, Linear
+from vbos_jax.objective.horizon import Horizon, HorizonOption
 from vbos_jax.objective.option import Constraint
-from vbos_jax.objective.problem import Mixing, Rows
+from vbos_jax.objective.problem import Rows
 from vbos_jax.posteriors.base import Posterior
 from vbos_jax.solvers.base import Solver
 from vbos_jax.solvers.interior_point import InteriorPoint
-from vbos_jax.solvers.mdp_solution import MDPSolution
+from vbos_jax.solvers.mdp_solution import DiscountedSolution, MDPSolution
 
-_ROUNDING = 1e-4  # how far a sum of probabilities may stray
+_NO_STEP_AXIS = (
+    "If it is the same at every step, {}. For a discount in place of steps, use solve_discounted."
+)
 
 
-class _Init(NamedTuple):
-    """The fields of an `MDPSolution` from which a search starts."""
+class Init(NamedTuple):
+    """The fields of a solution from which a search starts."""
 
-    log_probs: Array  # [..., L, S, A]
+    log_probs: Array  # [..., L, S, A], or [..., S, A]
     basis_weights: Array | None  # [..., W]
     multipliers: Array | None  # [..., K]
 
-    def spread(self, batch: tuple[int, ...], dtype: Any) -> "_Init":
+    def spread(self, batch: tuple[int, ...], axes: int, dtype: Any) -> "Init":
         """With the batch and the floating type of the problem, which a start cannot change."""
 
         def one(name: str, given: Any, ndim: int) -> Any:
@@ -48,21 +40,45 @@ class _Init(NamedTuple):
             field = jax.lax.stop_gradient(jnp.asarray(given))
             return spread_init(name, field, field.shape[-ndim:], batch, dtype)
 
-        return _Init(*map(one, self._fields, self, (3, 1, 1)))
+        return Init(*map(one, self._fields, self, (axes, 1, 1)))
+
+
+class _Pairs(NamedTuple):
+    """The shape of one problem's posterior: `(L, S, A)`, or `(S, A)` with a discount."""
+
+    shape: tuple[int, ...]
+
+    def refusal(self, name: str, form: str, found: tuple[int, ...], hint: str = "") -> ValueError:
+        """The error for an array of the wrong shape. In `form`, {} stands for the pairs' axes."""
+        letters = "LSA"[-len(self.shape) :]
+        *sizes, last = (f"{x} = {size}" for x, size in zip(letters, self.shape, strict=True))
+        return ValueError(
+            f"{name} must have shape {form.format(', '.join(letters))}, but has {found}: "
+            f"the posterior has {', '.join(sizes)} and {last}{hint and '. '}{hint}"
+        )
+
+    def fitted(self, name: str, array: Array, has_rows: bool = False) -> Array:
+        """Broadcasts the last axes to the pairs'."""
+        axes, own = len(self.shape), zip(array.shape[::-1], self.shape[::-1], strict=False)
+        if (has_rows and array.ndim <= axes) or any(x not in (1, y) for x, y in own):
+            raise self.refusal(name, "[..., K, {}]" if has_rows else "[..., {}]", array.shape)
+        return jnp.broadcast_to(array, array.shape[:-axes] + self.shape)
 
 
 class MDPRequest(NamedTuple):
-    """Everything that `solve_mdp` was given. Only `broadcast` leaves the batch axes all alike."""
+    """Everything that a solve was given. Only `broadcast` leaves the batch axes all alike."""
 
     posterior: Posterior
     transitions: Array
     initial: Array
+    discount: Array | None
     exploration: Array
     mask: Array | None
-    limits: tuple[Rows, ...]
+    horizon: Any  # a `Horizon` or None, until `broadcast` makes a `HorizonOption` of it
     basis: Array | None
+    limits: tuple[Rows, ...]
     solver: Solver
-    init: _Init | None
+    init: Init | None
 
     @classmethod
     def of(
@@ -70,201 +86,128 @@ class MDPRequest(NamedTuple):
         posterior: Posterior,
         transitions: Numbers,
         initial: Numbers,
+        discount: Array | None,
         constraints: Sequence[Constraint],
-        init: MDPSolution | None,
-        **options: Any,
+        init: MDPSolution | DiscountedSolution | None,
+        options: dict[str, Any],
     ) -> "MDPRequest":
         """Checks the arguments' types."""
+        name, answer, axes = "solve_mdp", MDPSolution, 3
+        if discount is not None:
+            name, answer, axes = "solve_discounted", DiscountedSolution, 2  # type: ignore[assignment]
         request = Request.of(posterior, constraints=constraints, **options)
         solver = InteriorPoint() if request.solver is None else request.solver
         if not isinstance(solver, InteriorPoint):
             raise ValueError(
-                f"solve_mdp has one method, and no {type(solver).__name__}. To set its tolerance "
+                f"{name} has one method, and no {type(solver).__name__}. To set its tolerance "
                 "or its steps, pass solver=InteriorPoint(tol=..., max_steps=...)."
             )
-        limits = tuple(x.over_episodes() for x in constraints if isinstance(x, Linear))
+        limits = tuple(x.over_episodes(axes) for x in constraints if isinstance(x, Linear))
         bases = [x.policies for x in constraints if isinstance(x, Basis)]
         if len(limits) + len(bases) < len(constraints):
-            raise ValueError(
-                "The constraints of solve_mdp are Linear and Basis: it takes no Bounds"
-            )
+            raise ValueError(f"The constraints of {name} are Linear and Basis: it takes no Bounds")
         if len(bases) > 1:
             raise ValueError("constraints may hold only one Basis")
-        if init is not None and not isinstance(init, MDPSolution):
-            raise TypeError(
-                "init must be the MDPSolution of an earlier solve, or None, "
-                f"not {type(init).__name__}"
-            )
+        expect("init", init, answer | None, f"the {answer.__name__} of an earlier solve, or None")
         return cls(
             request.posterior,
             as_array("transitions", transitions),
             as_array("initial", initial),
+            discount,
             request.exploration,
             request.mask,
-            limits,
+            request.horizon,
             bases[0] if bases else None,
+            limits,
             solver,
-            None if init is None else _Init(*(getattr(init, name) for name in _Init._fields)),
+            None if init is None else Init(*(getattr(init, name) for name in Init._fields)),
         )
+
+    @property
+    def legal(self) -> Array:
+        """The pairs that the user allows in a single problem."""
+        return jnp.ones(self.posterior.shape, bool) if self.mask is None else self.mask
 
     def broadcast(self) -> tuple["MDPRequest", tuple[int, ...]]:
         """Checks the shapes, and gives every array the same batch axes and floating type."""
         posterior = self.posterior.rebuilt()
-        if posterior.matrix_only:
-            raise TypeError(f"solve_mdp needs independent rewards, not a {posterior.family}")
-        if len(posterior.shape) < 3 or 0 in posterior.shape[-3:]:
-            raise ValueError(
-                "posterior must have shape [..., L, S, A], for steps, states and actions, "
-                f"but this {posterior.family} has {posterior.shape}"
-            )
-        steps, states, actions = core = posterior.shape[-3:]
-        sizes = f"the posterior has L = {steps}, S = {states} and A = {actions}"
-
-        def fitted(name: str, array: Array, has_rows: bool) -> Array:
-            own = zip(reversed(array.shape), reversed(core), strict=False)
-            if (has_rows and array.ndim < 4) or any(x not in (1, y) for x, y in own):
-                form = "[..., K, L, S, A]" if has_rows else "[..., L, S, A]"
-                raise ValueError(f"{name} must have shape {form}, but has {array.shape}: {sizes}")
-            return jnp.broadcast_to(array, array.shape[:-3] + core)
-
-        if self.transitions.shape[-4:] not in [(n, states, actions, states) for n in (1, steps)]:
-            raise ValueError(
-                "transitions must have shape [..., L, S, A, S], where the step axis may have "
-                f"size 1, but has {self.transitions.shape}: {sizes}"
-            )
-        if self.initial.shape[-1:] != (states,):
-            raise ValueError(
-                f"initial must have shape [..., S], but has {self.initial.shape}: {sizes}"
-            )
-        mask = None if self.mask is None else fitted("mask", self.mask, has_rows=False)
-        basis = None if self.basis is None else fitted("Basis.policies", self.basis, has_rows=True)
-        limits = []
-        for matrix, lower, upper in self.limits:
-            matrix = fitted("Linear.matrix", matrix, has_rows=True)
-            lead = jnp.broadcast_shapes(matrix.shape[:-3], lower.shape[:-2])
-            lower, upper = (jnp.broadcast_to(x, lead + x.shape[-2:]) for x in (lower, upper))
-            limits.append(Rows(jnp.broadcast_to(matrix, lead + core), lower, upper))
-        if self.init is not None and jnp.shape(self.init.log_probs)[-3:] != core:
-            raise ValueError(
-                "init.log_probs must have shape [..., L, S, A], "
-                f"but has {jnp.shape(self.init.log_probs)}: {sizes}"
-            )
+        pairs = self._pairs(posterior)
+        axes, dtype = len(pairs.shape), posterior.dtype
+        mask = None if self.mask is None else pairs.fitted("mask", self.mask)
+        basis = None if self.basis is None else pairs.fitted("Basis.policies", self.basis, True)
+        horizon = self.horizon and _horizon_option(self.horizon, posterior, pairs)
+        limits = [_fitted_rows(rows, pairs) for rows in self.limits]
         exploration = jnp.asarray(self.exploration)
         parts: list[tuple[str, Any, tuple[int, ...]]] = [
-            ("posterior", posterior, posterior.shape[:-3]),
-            ("transitions", self.transitions, self.transitions.shape[:-4]),
-            ("initial", self.initial, self.initial.shape[:-1]),
+            ("posterior", posterior, posterior.shape[:-axes]),
+            ("transitions", self.transitions.astype(dtype), self.transitions.shape[: -axes - 1]),
+            ("initial", self.initial.astype(dtype), self.initial.shape[:-1]),
+            ("discount", self.discount, () if self.discount is None else self.discount.shape),
             ("exploration", exploration, exploration.shape),
-            ("mask", mask, () if mask is None else mask.shape[:-3]),
-            ("Basis", basis, () if basis is None else basis.shape[:-4]),
-            *((f"Linear {i + 1}", x, x.matrix.shape[:-4]) for i, x in enumerate(limits)),
+            ("mask", mask, () if mask is None else mask.shape[:-axes]),
+            ("horizon", horizon, () if horizon is None else horizon.batch_shape()),
+            ("Basis", basis, () if basis is None else basis.shape[: -axes - 1]),
+            *((f"Linear {i + 1}", x, x.matrix.shape[: -axes - 1]) for i, x in enumerate(limits)),
         ]
-        batch, spread = broadcast_parts("The batch axes", parts, posterior.dtype)
-        posterior, transitions, initial, exploration, mask, basis, *limits = spread
-        return MDPRequest(
-            posterior,
-            transitions.astype(posterior.dtype),
-            initial.astype(posterior.dtype),
-            exploration,
-            mask,
-            tuple(limits),
-            basis,
-            jax.tree.map(lambda x: jnp.broadcast_to(x, batch), self.solver),
-            self.init and self.init.spread(batch, posterior.dtype),
+        given = [part for part in parts if part[1] is not None]
+        batch, spread = broadcast_parts("The batch axes", given, dtype)
+        names, single = [name.lower() for name, *_ in given], len(given) - len(limits)
+        return self._replace(
+            **dict(zip(names[:single], spread, strict=False)),
+            limits=tuple(spread[single:]),
+            solver=jax.tree.map(lambda x: jnp.broadcast_to(x, batch), self.solver),
+            init=self.init and self.init.spread(batch, axes, dtype),
         ), batch
 
-    def problem(self) -> tuple[MDP, list[Check], list[Check]]:
-        """One problem, what its values must satisfy, and what it needs in order to be feasible."""
-        posterior, shape = self.posterior, self.posterior.shape
-        mask = jnp.ones(shape, bool) if self.mask is None else self.mask
-        if self.mask is not None:
-            posterior = posterior.keeping(mask)
-        checks = [x._replace(name=f"{posterior.family}.{x.name}") for x in posterior.checks()]
-        checks += [between("exploration", self.exploration, 0, MAX_EXPLORATION)]
-        checks += self.solver.checks()
-
-        used = mask.at[-1].set(False)
-        used = used.any(0, keepdims=True) if len(self.transitions) == 1 else used
-        dynamics = Dynamics(jnp.where(used[..., None], self.transitions, 0), self.initial)
-        checks += _dynamics_checks(dynamics)
-        dynamics = Dynamics(*map(_at_most_one, dynamics))
-        states = dynamics.reachable(mask)
-        has_action = mask.any(2)
-        need = "allow an action, as that step and state can be reached"
-        if self.mask is not None:
-            checks.append(Check("mask", need, mask, has_action | ~states))
-        legal, reached = mask | ~has_action[..., None], states[..., None] & mask
-
-        rows = mixing = None
-        feasible = []
-        if self.limits:
-            rows, row_checks = _rows(self.limits, mask)
-            checks += row_checks
-            in_order = (rows.lower <= rows.upper) & (rows.lower < jnp.inf) & (rows.upper > -jnp.inf)
-            feasible.append(Check("Linear.lower", "not exceed Linear.upper", rows.lower, in_order))
-        if self.basis is not None:
-            policies = jnp.where(has_action[..., None], self.basis, 1)
-            checks += weight_checks("Basis.policies", policies)
-            policies = normalized(policies)
-            chosen = possible(policies)
-            played = jax.vmap(dynamics.reachable)(chosen)[..., None] & chosen
-            usable = ~(played & ~mask).any((1, 2, 3))
-            need = "hold a policy that plays no masked action"
-            feasible.append(Check("Basis.policies", need, policies, usable.any()))
-            mixing, reached = (
-                Mixing(policies, usable),
-                (played & usable[:, None, None, None]).any(0),
+    def _pairs(self, posterior: Posterior) -> _Pairs:
+        """Checks the shapes that do not broadcast."""
+        episodic, shape, moves = self.discount is None, posterior.shape, self.transitions.shape
+        axes, form = (3, "L, S, A], for steps, ") if episodic else (2, "S, A], for ")
+        if posterior.matrix_only:
+            raise TypeError(f"An MDP needs independent rewards, not a {posterior.family}")
+        if len(shape) < axes or 0 in shape[-axes:]:
+            hint = _NO_STEP_AXIS.format("broadcast it along a step axis of length L")
+            raise ValueError(
+                f"posterior must have shape [..., {form}states and actions, but this "
+                f"{posterior.family} has {shape}" + f". {hint}" * (episodic and len(shape) == 2)
             )
-        arms = posterior.standardized()
-        if self.mask is not None:  # a state with no action gets them all, each worth nothing
-            arms = arms._replace(
-                mean=jnp.where(mask, arms.mean, 0), std=jnp.where(mask, arms.std, 0)
-            )
-        guess = None if self.init is None else _guess(self.init, rows, mixing)
-        mdp = MDP(arms, self.exploration, dynamics, legal, reached, rows, mixing, guess)
-        return mdp, checks, feasible
+        pairs = _Pairs(shape[-axes:])
+        *steps, states, actions = pairs.shape
+        one_step = states, actions, states
+        if not episodic and moves[-3:] != one_step:
+            raise pairs.refusal("transitions", "[..., {}, S]", moves)
+        if episodic and moves[-4:] not in [(n, *one_step) for n in (1, *steps)]:
+            hint = _NO_STEP_AXIS.format("pass transitions[None]") * (moves == one_step)
+            form = "[..., {}, S], where the step axis may have size 1"
+            raise pairs.refusal("transitions", form, moves, hint)
+        if self.initial.shape[-1:] != (states,):
+            raise pairs.refusal("initial", "[..., S]", self.initial.shape)
+        if self.init is not None and jnp.shape(self.init.log_probs)[-axes:] != pairs.shape:
+            raise pairs.refusal("init.log_probs", "[..., {}]", jnp.shape(self.init.log_probs))
+        return pairs
 
 
-def _guess(init: _Init, rows: Rows | None, mixing: Mixing | None) -> Guess | None:
-    """What fits the problem, of a solution that may have had other constraints."""
-    log_weights, weights, multipliers = init
-    if mixing is not None:
-        if weights is None or weights.shape != mixing.usable.shape:
-            return None
-        log_weights = jnp.log(weights)
-    if rows is None:
-        return Guess(log_weights, None)
-    if multipliers is None or multipliers.shape != rows.lower.shape:
-        multipliers = jnp.zeros_like(rows.lower)
-    return Guess(log_weights, multipliers)
+def _fitted_rows(rows: Rows, pairs: _Pairs) -> Rows:
+    """Gives the matrix and the limits the same batch axes and rows."""
+    matrix, axes = pairs.fitted("Linear.matrix", rows.matrix, has_rows=True), len(pairs.shape)
+    lead = jnp.broadcast_shapes(matrix.shape[:-axes], rows.lower.shape[: 1 - axes])
+    ends = (jnp.broadcast_to(x, lead + x.shape[1 - axes :]) for x in rows[1:])
+    return Rows(jnp.broadcast_to(matrix, lead + pairs.shape), *ends)
 
 
-def _dynamics_checks(dynamics: Dynamics) -> list[Check]:
-    leaving, starting = dynamics.transitions.sum(-1), dynamics.initial.sum()
-    return [
-        non_negative("transitions", dynamics.transitions),
-        Check("The sum of transitions", "be at most 1", leaving, leaving <= 1 + _ROUNDING),
-        non_negative("initial", dynamics.initial),
-        Check("The sum of initial", "be 1", starting, jnp.abs(starting - 1) <= _ROUNDING),
-    ]
-
-
-def _at_most_one(probs: Array) -> Array:
-    """Takes off an excess that would compound over the steps. Finite differences leave less."""
-    total = jax.lax.stop_gradient(probs.sum(-1, keepdims=True))
-    return probs / jnp.where(total > 1 + _ROUNDING / 10, total, 1)
-
-
-def _rows(limits: Sequence[Rows], mask: Array) -> tuple[Rows, list[Check]]:
-    """Joins limits whose `lower` and `upper` still have axes for the steps and states."""
-    parts, checks = [], []
-    for matrix, lower, upper in limits:
-        parts.append(Rows(jnp.where(mask[None], matrix, 0), lower[:, 0, 0], upper[:, 0, 0]))
-        checks += [
-            finite("Linear.matrix", parts[-1].matrix),
-            *limit_checks("Linear", *parts[-1][1:]),
-        ]
-        for name, limit in (("Linear.lower", lower), ("Linear.upper", upper)):
-            same = (limit == limit[:, :1, :1]).all((1, 2))
-            checks.append(Check(name, "be one number, for a whole episode", limit, same))
-    return Rows(*map(jnp.concatenate, zip(*parts, strict=True))), checks
+def _horizon_option(horizon: Horizon, posterior: Posterior, pairs: _Pairs) -> HorizonOption:
+    """As for a bandit whose arms are the pairs."""
+    name, values, axes = "counts", horizon.counts, len(pairs.shape)
+    if horizon.noise_std is not None:
+        name, values = "noise_std", jnp.asarray(horizon.noise_std)
+        if values.ndim <= len(posterior.shape) - axes:  # one number per problem
+            values = pad_axes(values, values.ndim + axes)
+    elif values is None:
+        values = HorizonOption.of(Horizon(0), posterior, is_matrix=False).counts
+    values = pairs.fitted(f"Horizon.{name}", jnp.asarray(values))
+    shapes = {"rounds": jnp.shape(horizon.rounds), "batch": jnp.shape(horizon.batch)}
+    shape = common_shape("The batch axes of Horizon", shapes | {name: values.shape[:-axes]})
+    values = jnp.broadcast_to(values, shape + pairs.shape)
+    given: dict[str, Any] = {"noise_std": None, "counts": None, name: values}
+    rounds, batch = (jnp.broadcast_to(x, shape) for x in (horizon.rounds, horizon.batch))
+    return HorizonOption(rounds, batch, **given)

@@ -78,24 +78,24 @@ class Request(Pytree):
         opponent: Opponent | None = None,
     ) -> "Request":
         """Checks the arguments' types."""
-        _expect("posterior", posterior, Posterior, _POSTERIOR)
-        _expect("opponent", opponent, Opponent | None, "Simplex() or Multipliers(bound)")
-        _expect("solver", solver, Solver | None, "a solver such as InteriorPoint(), or None")
-        _expect("init", init, Solution | None, "the Solution of an earlier solve, or None")
-        _expect("shared_temperature", shared_temperature, bool | np.bool_, "a bool, static in jit")
-        _expect("allow_empty", allow_empty, bool | np.bool_, "a bool, static in jit")
-        _expect("constraints", constraints, Sequence, "a sequence, such as [Bounds(lower=0.01)]")
+        expect("posterior", posterior, Posterior, _POSTERIOR)
+        expect("opponent", opponent, Opponent | None, "Simplex() or Multipliers(bound)")
+        expect("solver", solver, Solver | None, "a solver such as InteriorPoint(), or None")
+        expect("init", init, Solution | None, "the Solution of an earlier solve, or None")
+        expect("shared_temperature", shared_temperature, bool | np.bool_, "a bool, static in jit")
+        expect("allow_empty", allow_empty, bool | np.bool_, "a bool, static in jit")
+        expect("constraints", constraints, Sequence, "a sequence, such as [Bounds(lower=0.01)]")
         for constraint in constraints:
-            _expect("Each of the constraints", constraint, Constraint, "a Bounds, Linear or Basis")
+            expect("Each of the constraints", constraint, Constraint, "a Bounds, Linear or Basis")
         options: list[Option] = list(constraints)
         if isinstance(regularizer, Regularizer):
             options.append(regularizer)
         elif callable(regularizer) and not isinstance(regularizer, type):
             options.append(_user_function(regularizer, posterior))
         else:
-            _expect("regularizer", regularizer, type(None), "a KL, an Entropy or a function")
+            expect("regularizer", regularizer, type(None), "a KL, an Entropy or a function")
         if horizon is not None:
-            _expect("horizon", horizon, Horizon, "a Horizon(rounds, ...), or None")
+            expect("horizon", horizon, Horizon, "a Horizon(rounds, ...), or None")
             _check_horizon_applies(opponent, shared_temperature)
         if solver is not None:
             solver.check_types()
@@ -165,7 +165,8 @@ def _check_picks_apply(
         )
 
 
-def _expect(name: str, value: Any, kind: Any, wanted: str) -> None:
+def expect(name: str, value: Any, kind: Any, wanted: str) -> None:
+    """Raises a `TypeError` that names the argument, unless it is of this kind."""
     if not isinstance(value, kind):
         found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"{name} must be {wanted}. Got {found}.")

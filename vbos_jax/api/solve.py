@@ -62,8 +62,9 @@ def solve(
             arms is `INFEASIBLE`. It works with a mask, `Bounds`, `KL`, `Entropy` and a horizon,
             whose `rounds` then count slates. Static under `jit`.
         init: the solution of a similar problem with as many arms, such as the last round's, to
-            start the search from. It changes the cost and never the answer, however stale or
-            invalid it is, and takes no gradient. Its batch axes broadcast to the problem's.
+            start the search from. However stale or invalid it is, the answer meets the same
+            tolerance, though it may differ within it. It takes no gradient, and its batch axes
+            broadcast to the problem's.
 
     Raises:
         TypeError: for an argument of the wrong type.

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,13 +106,18 @@ def _masked(request: Request) -> Posterior:
     return posterior.keeping(jnp.broadcast_to(request.mask, posterior.shape))
 
 
+def posterior_checks(posterior: Posterior, exploration: Array) -> list[Check]:
+    """What every request's posterior and exploration weight must satisfy."""
+    checks = [c._replace(name=f"{posterior.family}.{c.name}") for c in posterior.checks()]
+    return [*checks, between("exploration", exploration, 0, MAX_EXPLORATION)]
+
+
 def _checks(request: Request) -> list[Check]:
-    family, legal = request.posterior.family, request.legal
+    legal = request.legal
     checks = []
     if request.mask is not None and request.picks is None:  # too few for a slate is infeasible
         checks.append(Check("mask", "allow at least one arm", legal, legal.any()))
-    checks += [c._replace(name=f"{family}.{c.name}") for c in _masked(request).checks()]
-    checks.append(between("exploration", request.exploration, 0, MAX_EXPLORATION))
+    checks += posterior_checks(_masked(request), request.exploration)
     for option in request.options:
         checks += option.checks(legal)
     for part in (request.opponent, request.solver):
@@ -125,6 +129,8 @@ def _checks(request: Request) -> list[Check]:
 
 def _problem(request: Request) -> tuple[Problem, list[Check]]:
     """The problem with all its options in it, and what it needs in order to be feasible."""
+    import chex  # here, since a command that runs a stored program never needs it
+
     arms = _masked(request).standardized()
     chex.assert_shape([arms.mean, arms.std], request.posterior.shape)
     problem = Problem(

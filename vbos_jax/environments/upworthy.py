@@ -13,7 +13,7 @@ from vbos_jax.numerics.pytree import static
 from vbos_jax.posteriors.beta import Beta
 
 _REPLAYED = 400  # the tests after these are only for fitting
-PRIOR = (1.87, 117.0)  # α and β, which `python -m benchmarks.fit_horizon upworthy` refits
+PRIOR = (1.87, 117.0)  # α and β, which `python -m benchmarks fitting horizon upworthy` refits
 
 
 class UpworthyBandit(BernoulliBandit):

@@ -17,6 +17,7 @@ from vbos_jax.agents import (
     VBOS,
     Agent,
     AnytimeVBOS,
+    AutoVBOS,
     Gittins,
     HorizonVBOS,
     KLearning,
@@ -32,11 +33,11 @@ from vbos_jax.environments import (
     GaussianBandit,
     SelfPlayGame,
 )
-from vbos_jax.environments.episodic import DeepSea, Episodic, RiverSwim
+from vbos_jax.environments.episodic import DeepSea, Episodic, FrozenLake, RiverSwim, SteadyRiver
 from vbos_jax.environments.upworthy import UpworthyBandit
 from vbos_jax.experiments.curves import Curves
 from vbos_jax.experiments.plan import MAX_ROUNDS, MAX_SEED, POINTS, Plan, seed_list
-from vbos_jax.experiments.planners import PLANNERS
+from vbos_jax.experiments.planners import PLANNERS, Exploring, SparsePosteriorSampling
 from vbos_jax.experiments.rollout import Run, begin
 from vbos_jax.experiments.sweeps import prepare
 from vbos_jax.experiments.threads import side_by_side
@@ -49,6 +50,7 @@ AGENTS: dict[str, Agent] = {
     "ucb": UCB(),
     "exp3": EXP3(),
     "thompson-lp": Thompson(linear_program=True),
+    "vbos-auto": AutoVBOS(),
     "vbos-horizon": HorizonVBOS(),
     "vbos-anytime": AnytimeVBOS(),
     "ids": IDS(),
@@ -74,9 +76,16 @@ class Preset:
 
 
 def _planners(*prior_stds: float) -> tuple[dict[str, Agent], tuple[str, ...]]:
-    """Each of `PLANNERS` at its own setting, which `python -m benchmarks.learning tune` chose."""
+    """Each of `PLANNERS` at the setting that `python -m benchmarks regret learning tune` chose."""
     pairs = zip(PLANNERS.items(), prior_stds, strict=True)
-    return {name: planner(std) for (name, planner), std in pairs}, tuple(PLANNERS)
+    tuned: dict[str, Agent] = {name: planner(std) for (name, planner), std in pairs}
+    return tuned | {"vbos-auto": Exploring()}, tuple(PLANNERS)
+
+
+def _sharing(prior_std: float, concentration: float) -> tuple[dict[str, Agent], tuple[str, ...]]:
+    """Agents whose steps share what they see. `benchmarks regret explore` chose PSRL's prior."""
+    psrl = SparsePosteriorSampling(prior_std, concentration, stationary=True)
+    return {"vbos-auto": Exploring(stationary=True), "psrl": psrl}, ("vbos-auto", "psrl")
 
 
 PROBLEMS = {
@@ -90,6 +99,8 @@ PROBLEMS = {
     "river-swim": Preset(
         RiverSwim, 4, 1000, {"states": 6, "steps": 20}, *_planners(2**-5, 2**-2, 2**-4, 2**-5)
     ),
+    "steady-river": Preset(SteadyRiver, 8, 150, {"states": 6, "steps": 20}, *_sharing(2**-4, 0.1)),
+    "frozen-lake": Preset(FrozenLake, 8, 300, {"steps": 20}, *_sharing(2**-6, 0.1)),
 }
 
 

@@ -9,11 +9,14 @@ from jax import Array
 from vbos_jax.agents.base import Agent, Decision
 from vbos_jax.numerics.dirichlet import draw_expectation
 from vbos_jax.numerics.precise import dot, tiny
+from vbos_jax.numerics.pytree import static
 from vbos_jax.numerics.roots import find_root
 from vbos_jax.numerics.sampling import draw_index
+from vbos_jax.objective.episodes import Episodes
 from vbos_jax.objective.opponents import Opponent
 from vbos_jax.posteriors.base import Posterior
 from vbos_jax.posteriors.gaussian import Gaussian
+from vbos_jax.rl.optimistic_model import Counts
 from vbos_jax.rl.tabular import TabularModel, mean_mdp
 from vbos_jax.solvers.mdp_solution import MDPSolution
 from vbos_jax.solvers.solution import Solution, Status
@@ -21,21 +24,53 @@ from vbos_jax.solvers.solution import Solution, Status
 _TEMPERATURE_TOL = 1e-3  # relative
 
 
-class Planner(Agent):
-    """Decides on a policy, `[L, S, A]`, and an action for each step and state, `[L, S]`.
-
-    Args:
-        prior_std: of each reward, and its one setting. After n visits it is divided by √(1 + n).
-    """
-
-    prior_std: float | Array = 1.0
+class TabularAgent(Agent):
+    """Decides on a policy, `[L, S, A]`, and an action for each step and state, `[L, S]`."""
 
     def init(self, prior: Posterior, opponent: Opponent | None, rounds: Array) -> Any:
         return TabularModel(*prior.shape, dtype=prior.dtype)
 
     def update(self, state: Any, decision: Decision, reward: Any, weight: Array) -> Any:
-        episode = jax.tree.map(jnp.zeros_like, state).update(*reward)
+        *steps, terminated = reward
+        episode = jax.tree.map(jnp.zeros_like, state).update(*steps, terminated=terminated)
         return jax.tree.map(lambda old, new: old + weight * new, state, episode)
+
+
+class _Countdown(NamedTuple):
+    model: TabularModel
+    episodes: Array  # that are left
+
+
+class Exploring(TabularAgent):
+    """`TabularModel.explore`, which is told how many episodes there are.
+
+    Args:
+        stationary: whether the steps share what they saw.
+    """
+
+    stationary: bool = static(default=False)
+
+    def init(self, prior: Posterior, opponent: Opponent | None, rounds: Array) -> _Countdown:
+        return _Countdown(super().init(prior, opponent, rounds), jnp.asarray(rounds))
+
+    def act(self, state: _Countdown, key: Array) -> Decision:
+        initial = jax.nn.one_hot(0, state.model.visits.shape[1])
+        return _follow(
+            state.model.explore(initial, state.episodes, stationary=self.stationary), key
+        )
+
+    def update(self, state: _Countdown, decision: Decision, reward: Any, weight: Array) -> Any:
+        return _Countdown(super().update(state.model, decision, reward, weight), state.episodes - 1)
+
+
+class Planner(TabularAgent):
+    """An agent with a prior to tune.
+
+    Args:
+        prior_std: of each reward. After n visits it is divided by √(1 + n).
+    """
+
+    prior_std: float | Array = 1.0
 
 
 class _Planned(NamedTuple):
@@ -85,12 +120,40 @@ class PosteriorSampling(Planner):
             action_values = reward + draw_expectation(key, successors, value)
             return action_values.max(-1), action_values.argmax(-1)
 
-        steps, states, actions = state.visits.shape
+        steps, states, _ = state.visits.shape
         keys = jax.random.split(key, 1 + steps)
         rewards = mean_mdp(state, self.prior_std, value_span=0)[0].sample(keys[0])
         inputs = keys[1:], rewards, state.successors
         _, best = jax.lax.scan(back_up, jnp.zeros(states, rewards.dtype), inputs, reverse=True)
-        return Decision(jax.nn.one_hot(best, actions, dtype=rewards.dtype), best.astype(jnp.int32))
+        return _greedy(best, state)
+
+
+class SparsePosteriorSampling(Planner):
+    """PSRL with a choice of prior on the transitions, in which an episode may also end.
+
+    Args:
+        concentration: the Dirichlet's total weight. A small one expects sure moves.
+        stationary: whether the steps share what they saw, and one draw.
+    """
+
+    concentration: float | Array = 1.0
+    stationary: bool = static(default=False)
+
+    def act(self, state: TabularModel, key: Array) -> Decision:
+        counts = Counts.of(state.visits, state.reward_sums, state.successors, self.stationary)
+        states, pulls = state.visits.shape[1], 1 + counts.visits
+        reward_key, key = jax.random.split(key)
+        beliefs = Gaussian(counts.reward_sums / pulls, self.prior_std / jnp.sqrt(pulls))
+        outcomes = jnp.concatenate([counts.successors, counts.endings[..., None]], -1)
+        chances = self.dirichlet(key, outcomes + self.concentration / (states + 1))
+        rewards = jnp.broadcast_to(beliefs.sample(reward_key), state.visits.shape)
+        dynamics = Episodes(chances[..., :-1], jax.nn.one_hot(0, states, dtype=rewards.dtype))
+        returns = dynamics.best_returns(rewards[..., None], jnp.ones(rewards.shape, bool))
+        return _greedy(returns[..., 0].argmax(2), state)
+
+    def dirichlet(self, key: Array, weights: Array) -> Array:
+        """One draw for each row."""
+        return jax.random.dirichlet(key, weights, dtype=weights.dtype)
 
 
 class EpisodicKLearning(Planner):
@@ -164,6 +227,11 @@ def _soft_plan(rewards: Gaussian, transitions: Array, temperature: Array) -> tup
     last = jnp.zeros((rewards.shape[1], 3), rewards.dtype)
     first, probs = jax.lax.scan(back_up, last, (rewards, transitions), reverse=True)
     return probs, first[0, 1], first[0, 2]
+
+
+def _greedy(best: Array, model: TabularModel) -> Decision:
+    probs = jax.nn.one_hot(best, model.visits.shape[2], dtype=model.visits.dtype)
+    return Decision(probs, best.astype(jnp.int32))
 
 
 def _follow(solution: Solution | MDPSolution, key: Array) -> Decision:

@@ -11,6 +11,7 @@ COLOURS = {
     "vbos-horizon": "#111111",
     "vbos-anytime": "#e377c2",
     "vbos-by-state": "#f08a4b",
+    "vbos-auto": "#8a1550",
     "psrl": "#173f8a",
     "thompson": "#1f6fb4",
     "thompson-lp": "#7b52ab",

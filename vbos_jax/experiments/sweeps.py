@@ -55,7 +55,7 @@ def sweep(
         agent: for example `VBOS()`.
         environment: for example `GaussianBandit(arms=10)`.
         seeds: the seeds, or a count n for 0 to n − 1.
-        rounds: the horizon.
+        rounds: how many are played.
         hyperparameters: values for the agent's fields, such as `{"exploration": [0.5, 1.0]}`.
             Each adds a leading axis to the curves.
         points: the most points that a curve keeps.

@@ -16,6 +16,7 @@ from vbos_jax.numerics.inputs import (
     broadcast_floats,
     common_shape,
     finite,
+    pad_axes,
     weight_checks,
 )
 from vbos_jax.numerics.precise import normalized
@@ -35,7 +36,7 @@ class Bounds(Constraint):
     lower: Array
     upper: Array
 
-    def __init__(self, *, lower: Numbers = 0.0, upper: Numbers = 1.0) -> None:
+    def __init__(self, lower: Numbers = 0.0, upper: Numbers = 1.0) -> None:
         self._set(**broadcast_floats("Bounds", lower=lower, upper=upper))
 
     def batch_shape(self) -> tuple[int, ...]:
@@ -59,7 +60,8 @@ class Linear(Constraint):
 
     Args:
         matrix: `[..., K, A]`, one row per constraint. A masked arm's column is ignored. For
-            `solve_mdp` it is `[..., K, L, S, A]`, and limits expected totals over an episode.
+            `solve_mdp` it is `[..., K, L, S, A]`, and limits expected totals over an episode. For
+            `solve_discounted` it is `[..., K, S, A]`, and limits discounted totals.
         lower: one number, or `[..., K]`.
         upper: one number, or `[..., K]`. It may equal `lower`.
     """
@@ -67,7 +69,7 @@ class Linear(Constraint):
     matrix: Array
     lower: Array
     upper: Array
-    # The shapes of the matrix and of the limits as given, if they suit both a bandit and an MDP.
+    # The shapes of the matrix and of the limits as given, if they suit several kinds of problem.
     _given: str | None = static(default=None, repr=False)
 
     def __init__(
@@ -82,11 +84,16 @@ class Linear(Constraint):
                 "For one constraint, pass matrix[None]."
             )
         limits = {"lower": lower.shape, "upper": upper.shape}
-        suits_mdp = matrix.ndim >= 4 and _broadcasts(matrix.shape[:-3], *limits.values())
-        core = 3 if suits_mdp and not _broadcasts(matrix.shape[:-1], *limits.values()) else 1
+        # How many axes a row has: one in a bandit, three in an episodic MDP, two if discounted.
+        core, *others = [
+            axes
+            for axes in (1, 3, 2)
+            if matrix.ndim > axes and _broadcasts(matrix.shape[:-axes], *limits.values())
+        ] or [1]
         shape = common_shape("The rows of Linear", {"matrix rows": matrix.shape[:-core], **limits})
         given = jnp.broadcast_shapes(*limits.values())
-        ambiguous = suits_mdp and core == 1 and any(size != 1 for size in given)
+        single_rows = others == [2] and core == 1 and (matrix.shape[-2], *given[-1:]) == (1, 1)
+        ambiguous = others and not single_rows and any(size != 1 for size in given)
         self._set(
             matrix=jnp.broadcast_to(matrix, shape + matrix.shape[-core:]),
             lower=jnp.broadcast_to(lower, shape),
@@ -94,30 +101,39 @@ class Linear(Constraint):
             _given=json.dumps([matrix.shape, given]) if ambiguous else None,
         )
 
-    def over_episodes(self) -> Rows:
-        """The matrix as `[..., K, L, S, A]`, with limits that broadcast to its `[..., K, L, S]`."""
-        if self.matrix.ndim < 4:
+    def over_episodes(self, axes: int = 3) -> Rows:
+        """The matrix as `[..., K, L, S, A]`, with limits that broadcast to its `[..., K, L, S]`.
+
+        With two axes to a row there is no L.
+        """
+        matrix, limits = self.matrix, [self.lower, self.upper]
+        form, stored = "L, S, A"[-3 * axes + 2 :], matrix.ndim - self.lower.ndim
+        if matrix.ndim <= axes:
             raise ValueError(
-                f"Linear.matrix must have shape [..., K, L, S, A], but has {self.matrix.shape}. "
+                f"Linear.matrix must have shape [..., K, {form}], but has {matrix.shape}. "
                 "For one constraint, pass matrix[None]."
             )
-        matrix, limits = self.matrix, [self.lower, self.upper]
-        if self._given is not None:
+        if stored != axes and self._given:
             matrix_shape, limits_shape = json.loads(self._given)
-            if len(limits_shape) == 1:  # it met only the states, so any axis in front is a batch
-                states, rows = matrix_shape[-2], limits_shape[0]
-                limits = [limit[..., 0, 0, :rows, None, None] for limit in limits]
-                return Rows(matrix[..., :states, :], *limits)
-            if matrix.ndim != max(len(matrix_shape), len(limits_shape) + 1):
+            if stored == len(limits_shape) == 1:  # it met only the states: the rest is a batch
+                matrix, rows = matrix[..., : matrix_shape[-2], :], slice(limits_shape[0])
+                limits = [limit[(..., *(0,) * (axes - 1), rows)] for limit in limits]
+            elif matrix.ndim != max(len(matrix_shape), len(limits_shape) + stored):
                 raise ValueError(
                     f"A Linear with limits {limits_shape} and a matrix {matrix_shape} cannot be "
                     "mapped over. Map over those arrays, and build the Linear inside."
                 )
-            matrix = _before_broadcast(matrix, matrix_shape)
-            limits = [_before_broadcast(limit, limits_shape) for limit in limits]
-        elif self.lower.ndim == matrix.ndim - 1:
+            else:
+                matrix = _before_broadcast(matrix, matrix_shape)
+                limits = [_before_broadcast(limit, limits_shape) for limit in limits]
+        elif stored == 1:
             return Rows(matrix, *limits)
-        return Rows(matrix, *(limit[..., None, None] for limit in limits))
+        if not _broadcasts(matrix.shape[:-axes], limits[0].shape):
+            raise ValueError(
+                f"The rows of Linear do not broadcast: matrix rows {matrix.shape[:-axes]}, "
+                f"limits {limits[0].shape}"
+            )
+        return Rows(matrix, *(pad_axes(limit, limit.ndim + axes - 1) for limit in limits))
 
     def batch_shape(self) -> tuple[int, ...]:
         return self.matrix.shape[:-2]
@@ -148,7 +164,8 @@ class Basis(Constraint):
 
     Args:
         policies: `[..., K, A]`, non-negative. Each row is normalised for you. For `solve_mdp`
-            they are `[..., K, L, S, A]`, and it is their occupancies that are mixed.
+            they are `[..., K, L, S, A]`, and it is their occupancies that are mixed. For
+            `solve_discounted` they are `[..., K, S, A]`.
     """
 
     policies: Array

@@ -15,7 +15,7 @@ from vbos_jax.numerics.inputs import (
     non_negative,
 )
 from vbos_jax.numerics.precise import in_units
-from vbos_jax.numerics.pytree import Pytree
+from vbos_jax.numerics.pytree import Pytree, static
 from vbos_jax.objective.horizon_rule import offset_and_slope
 from vbos_jax.objective.option import Option, fit_arms
 from vbos_jax.objective.problem import Problem
@@ -39,11 +39,12 @@ class Horizon(Pytree):
 
     Args:
         rounds: how many decisions remain, this one included, `[...]`. If you do not know, pass
-            how many have been made.
+            the decisions made so far + the number of arms + 30 + `batch`.
         noise_std: of one reward, which makes an arm worth noise_std² / variance pulls. It is one
             number per problem, `[...]`, or in a plain bandit one per arm, with all its axes.
         counts: how many pulls each posterior is worth, its prior included, `[..., A]`. Give this
-            or `noise_std`, or neither for a `Beta` (α + β) or a `Gamma` (the rate).
+            or `noise_std`, or neither for a `Hierarchical`, a `Beta` (α + β) or a `Gamma` (the
+            rate).
         batch: how many decisions will be drawn from this policy before the next update, `[...]`.
     """
 
@@ -67,6 +68,10 @@ class Horizon(Pytree):
         self._set(**optional | as_floats("Horizon.", rounds=rounds, batch=batch, **given))
 
 
+class PerArmHorizon(Horizon):
+    """A horizon whose `noise_std` runs over the arms, whatever batch axes the posterior has."""
+
+
 class HorizonOption(Option):
     """A `Horizon` beside its posterior. Of `noise_std` and `counts`, `[..., A]`, one is set."""
 
@@ -74,6 +79,7 @@ class HorizonOption(Option):
     batch: Array
     noise_std: Array | None
     counts: Array | None
+    by_periods: bool = static(default=False)
 
     @classmethod
     def of(cls, horizon: Horizon, posterior: Posterior, is_matrix: bool) -> Self:
@@ -81,6 +87,7 @@ class HorizonOption(Option):
         noise_std, counts = horizon.noise_std, horizon.counts
         if noise_std is not None:
             per_arm = jnp.ndim(noise_std) > len(posterior.shape) - (2 if is_matrix else 1)
+            per_arm |= isinstance(horizon, PerArmHorizon)
             if per_arm and is_matrix:
                 raise ValueError(
                     "With an opponent, Horizon.noise_std is one number per problem, but has shape "
@@ -101,7 +108,8 @@ class HorizonOption(Option):
         shape = common_shape("The batch axes of Horizon", shapes | {name: values.shape[:-1]})
         values = jnp.broadcast_to(values, (*shape, values.shape[-1]))
         rounds, batch = (jnp.broadcast_to(x, shape) for x in (horizon.rounds, horizon.batch))
-        return cls(rounds, batch, **{"noise_std": None, "counts": None, name: values})
+        worth = {"noise_std": None, "counts": None, name: values}
+        return cls(rounds, batch, **worth, by_periods=posterior.by_periods)
 
     def batch_shape(self) -> tuple[int, ...]:
         return self.rounds.shape
@@ -130,7 +138,9 @@ class HorizonOption(Option):
         else:
             assert self.counts is not None
             counts = jnp.where(mask & (self.counts < _KNOWN), self.counts, _KNOWN)
-        offset, slope, factor = offset_and_slope(self.rounds, counts, self.batch, mask, is_matrix)
+        offset, slope, factor = offset_and_slope(
+            self.rounds, counts, self.batch, mask, is_matrix, self.by_periods
+        )
         return problem._replace(
             arms=arms.with_slope(slope),
             exploration=problem.exploration * factor,

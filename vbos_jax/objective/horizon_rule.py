@@ -2,11 +2,11 @@
 
 With h rounds left, a batch of B, and arm i worth nᵢ pulls,
 
-    Lᵢ = a log(1 + b (h − B) / (nᵢ + c + d (B − 1)))
-    κ = κ₀ + k meanᵢ (B − 1) / (B − 1 + e (nᵢ + c))
+    Lᵢ = a log(1 + b (h − B) / (nᵢ + q + d (B − 1)))
+    κ = κ₀ + κ₁ meanᵢ (B − 1) / (B − 1 + e (nᵢ + q))
 
 and the last batch is greedy. Only counts enter, so the rule does not depend on the rewards' scale.
-`python -m benchmarks.fit_horizon` refits the constants.
+`python -m benchmarks fitting horizon` refits the constants.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.layouts import sum_along
+from vbos_jax.numerics.precise import log1p, ratio
+
 
 class Constants(NamedTuple):
     """The rule's constants, with their letters in the formulas above."""
 
     growth: float  # a. The √T guarantee needs at least 1/2.
     rate: float  # b
-    extra_pulls: float  # c. Once a pull all but reveals an arm, less noise adds nothing.
+    extra_pulls: float  # q. Once a pull all but reveals an arm, less noise adds nothing.
     batch_pulls: float  # d
     least_slope: float  # κ₀. On plain bandits it is chosen, as regret hardly depends on it.
-    batch_slope: float  # k. A batch is spread over more arms, the more it could teach.
+    batch_slope: float  # κ₁. A batch is spread over more arms, the more it could teach.
     batch_fading: float  # e
 
 
@@ -38,6 +41,9 @@ PLAIN = Constants(
 )
 # Constraints already spread a policy over many arms, and optimism about them causes violations.
 CONSTRAINED = PLAIN._replace(rate=1.9e-4, least_slope=0.019)
+# If arms are compared only within a batch, one that goes to a single arm teaches nothing. So the
+# spread does not fade as the pulls add up.
+BY_PERIODS = PLAIN._replace(batch_fading=0.0)
 
 
 class Schedule(NamedTuple):
@@ -49,7 +55,12 @@ class Schedule(NamedTuple):
 
 
 def offset_and_slope(
-    rounds: Array, counts: Array, batch: Array, playable: Array, constrained: bool
+    rounds: Array,
+    counts: Array,
+    batch: Array,
+    playable: Array,
+    constrained: bool,
+    by_periods: bool = False,
 ) -> Schedule:
     """The rule for one problem.
 
@@ -59,8 +70,10 @@ def offset_and_slope(
         batch: how many decisions share the policy, a scalar of at least 1.
         playable: the arms that count, `[A]`.
         constrained: whether the problem is a constrained bandit.
+        by_periods: whether each batch has a baseline of its own.
     """
-    return schedule(CONSTRAINED if constrained else PLAIN, rounds, counts, batch, playable)
+    constants = CONSTRAINED if constrained else BY_PERIODS if by_periods else PLAIN
+    return schedule(constants, rounds, counts, batch, playable)
 
 
 def schedule(
@@ -71,8 +84,9 @@ def schedule(
     arms = jnp.maximum(playable.sum(dtype=counts.dtype), 1)
     pulls = counts + constants.extra_pulls
     per_pull = later / (pulls + constants.batch_pulls * others)
-    offset = constants.growth * jnp.log1p(constants.rate * per_pull)
-    news = jnp.where(playable, others / (others + constants.batch_fading * pulls), 0)
-    slope = constants.least_slope + constants.batch_slope * news.sum() / arms
+    gain = constants.rate * per_pull
+    offset = constants.growth * log1p(gain, jnp.log(1 + gain))
+    news = jnp.where(playable, ratio(others, others + constants.batch_fading * pulls), 0)
+    slope = constants.least_slope + constants.batch_slope * sum_along(news, 0)[0] / arms
     ramp = jnp.minimum(later, 1)  # 0 or 1 for whole numbers of rounds, and smooth between them
     return Schedule(offset, slope, ramp * ramp * (3 - 2 * ramp))

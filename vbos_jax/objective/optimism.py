@@ -91,6 +91,12 @@ def at_temperature(
     rate_gap = problem.rate_for(surprise) - tilted.rate
     average = arms.mean + problem.exploration * (arms.std * tilted.shift + temperature * rate_gap)
     marginal = average - problem.exploration * temperature
+    ceiling = arms.ceiling(problem.exploration)
+    if arms.top is not None and ceiling is not None and tilted.headroom is not None:
+        # Close under a top, only the distance to it has the digits that a derivative needs.
+        below = problem.exploration * (arms.std * tilted.headroom + temperature * (1 - rate_gap))
+        close = arms.top.reach < 2 * arms.std * tilted.shift
+        marginal = jnp.where(close, ceiling[0] + (ceiling[1] - below), marginal)
     if problem.divergence is not None:
         strength, log_reference = problem.divergence
         average += strength * (surprise + log_reference)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.outliers import geometric_mean_positive, ordinary_size
+from vbos_jax.numerics.outliers import ordinary_size
 from vbos_jax.numerics.precise import dot, epsilon, is_positive, ratio
 from vbos_jax.numerics.pytree import Pytree, static
 from vbos_jax.numerics.user_functions import Closure
@@ -63,9 +63,7 @@ class Start(NamedTuple):
     """
 
     probs: Array  # [A]
-    log_probs: Array  # [A]
     price: Array  # in the rewards' units
-    temperature: Array  # [A]: the user's, without a horizon's κ
     opponent_strategy: Array | None
     multipliers: Array | None
     basis_weights: Array | None
@@ -74,7 +72,6 @@ class Start(NamedTuple):
         """The same start for the objective (G − origin) / unit."""
         return self._replace(
             price=(self.price - origin) / unit,
-            temperature=self.temperature / unit,
             multipliers=None if self.multipliers is None else self.multipliers / unit,
         )
 
@@ -97,7 +94,7 @@ class Problem(Pytree):
         offset: from `Horizon`: what each arm's rate has to reach beyond its surprise, `[A]`.
         slope: from `Horizon`: κ. `arms` and `offset` already allow for it, so solvers ignore it,
             and their temperatures are κ times the user's.
-        start: from `init`: where a search may begin. It must not change the answer.
+        start: from `init`: where a search may begin. It moves an answer only within the tolerance.
         shared_temperature: True for K-learning.
         picks: what the probabilities sum to, each being at most 1. Only the exact solver takes more
             than 1.
@@ -219,7 +216,7 @@ class Problem(Pytree):
         """The positive size of the objective's variation under a bandit's policy, `[A]`."""
         origin = self.origin() if origin is None else origin
         sizes = jax.lax.stop_gradient(self.rescaled(origin, 1.0)).sizes()
-        ordinary = ordinary_size(sizes, geometric_mean_positive(sizes))
+        ordinary = ordinary_size(sizes)
         scale = jnp.maximum(ordinary, dot(jax.lax.stop_gradient(probs), sizes))
         return jnp.where(scale > 0, scale, 1)
 

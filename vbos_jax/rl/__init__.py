@@ -7,6 +7,7 @@ from vbos_jax.rl.episodes import Transition, rollout
 from vbos_jax.rl.off_policy import off_policy_value
 from vbos_jax.rl.score_function import score_function_loss
 from vbos_jax.rl.tabular import TabularModel
+from vbos_jax.rl.toy_text import tables_from_gymnasium
 from vbos_jax.rl.weighted_entropy import weighted_entropy_loss
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "off_policy_value",
     "rollout",
     "score_function_loss",
+    "tables_from_gymnasium",
     "weighted_entropy_loss",
 ]

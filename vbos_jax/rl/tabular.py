@@ -1,28 +1,38 @@
 """Optimistic planning in a finite-horizon problem with few states."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vbos_jax.api.mdp import solve_mdp
+from vbos_jax.api.request import MAX_EXPLORATION, expect
 from vbos_jax.api.solve import solve
 from vbos_jax.numerics.indices import as_indices, check_size, in_range
-from vbos_jax.numerics.inputs import Numbers, as_array, finite, non_negative
+from vbos_jax.numerics.inputs import Numbers, as_array, between, finite, non_negative
 from vbos_jax.numerics.pytree import Pytree, is_traced, widened
 from vbos_jax.numerics.running_totals import add_unbiased
 from vbos_jax.numerics.segments import segment_sums
+from vbos_jax.objective.horizon import Horizon
+from vbos_jax.posteriors.base import fitted
+from vbos_jax.posteriors.forgetting import usable_keep
 from vbos_jax.posteriors.gaussian import Gaussian
+from vbos_jax.rl.optimistic_model import Counts, optimistic_model
 from vbos_jax.solvers.mdp_solution import MDPSolution
 from vbos_jax.solvers.solution import Solution, Status
+
+_LEAST_SCALE = 1e-20
 
 
 class TabularModel(Pytree):
     """What has been seen of each step, state and action of an episodic problem.
 
-    The prior counts as one visit, which earned nothing and led to any state with equal chance.
-    Use `jax.vmap` for a batch of models.
+    Start with `explore`, which has nothing to tune. In `plan` and `plan_mdp` the prior counts as
+    one visit, which earned nothing and led to any state with equal chance. Use `jax.vmap` for a
+    batch of models.
 
     Args:
         horizon: H, the most steps in an episode.
@@ -94,6 +104,58 @@ class TabularModel(Pytree):
         state, action, reward = (jnp.where(counted, x, 0) for x in (state, action, reward))
         place = step, state, action, jnp.roll(state, -1, -1)
         return _with_steps(model, place, reward, counted, counted & (step < last))
+
+    def forget(self, keep: Numbers) -> "TabularModel":
+        """Weighs all that was seen by `keep`, one number from 0 to 1, for a world that changes."""
+        model = widened(self)
+        share = _one_number("keep", usable_keep(keep, model.visits.dtype), model)
+        return jax.tree.map(lambda counts: share * counts, model)
+
+    def explore(
+        self,
+        initial: Numbers,
+        episodes: Numbers,
+        *,
+        reward_scale: Numbers = 1.0,
+        stationary: bool = False,
+        **options: Any,
+    ) -> MDPSolution:
+        """The next episode's plan, which explores as much as the episodes left can repay.
+
+        >>> model = vbos.rl.TabularModel(horizon=1, num_states=1, num_actions=2)
+        >>> model = model.update(states=[[0]] * 4, actions=[[0]] * 4, rewards=[[0.25]] * 4)
+        >>> print(model.explore([1], episodes=1000).mode(0, 0), model.explore([1], 1).mode(0, 0))
+        1 0
+
+        Args:
+            initial: the chance of each first state, `[S]`.
+            episodes: how many are left, this one included. With 1 the plan is greedy. If you do
+                not know, pass how many have been played, and at least 2.
+            reward_scale: about the largest size of one step's reward.
+            stationary: whether the rewards and transitions are the same at every step, so that
+                the steps can share what they saw. It is static under `jit`.
+            **options: for `solve_mdp`, such as `mask`, `constraints` and `init`.
+        """
+        shape, model = self._sizes(), widened(self)
+        expect("stationary", stationary, bool | np.bool_, "a bool, static in jit")
+        left, scale = (
+            _one_number("episodes", episodes, model),
+            _one_number("reward_scale", reward_scale, model),
+        )
+        weight = _one_number("exploration", options.get("exploration", 1.0), model)
+        non_negative("episodes", left).raise_if_failed()
+        usable = between("reward_scale", scale, _LEAST_SCALE, 1 / _LEAST_SCALE)
+        usable.raise_if_failed()
+        between("exploration", weight, 0, MAX_EXPLORATION).raise_if_failed()
+        mask = options.get("mask")
+        legal = fitted("mask", as_array("mask", True if mask is None else mask), shape) != 0
+        scale = jnp.where(usable.passed, scale, jnp.nan)
+        rewards, transitions, visits = _optimistic_mdp(
+            model, legal, left, weight, scale, bool(stationary)
+        )
+        return solve_mdp(
+            rewards, transitions, initial, horizon=Horizon(left, counts=visits), **options
+        )
 
     def plan(self, prior_std: Numbers, **options: Any) -> Solution:
         """Backward induction with `solve(...).value` in place of the maximum over actions.
@@ -186,10 +248,25 @@ def mean_mdp(
     return rewards, (model.successors + 1 / num_states) / total[..., None]
 
 
+@functools.partial(jax.jit, static_argnames="shared")
+def _optimistic_mdp(
+    model: TabularModel, legal: Array, episodes: Array, weight: Array, scale: Array, shared: bool
+) -> tuple[Gaussian, Array, Array]:
+    """The rewards, transitions and visits of `explore`."""
+    counts = Counts.of(model.visits, model.reward_sums / scale, model.successors, shared)
+    mean, std, transitions, _ = optimistic_model(counts, legal, episodes, weight)
+    return Gaussian(scale * mean, scale * std), transitions, counts.visits
+
+
+def _one_number(name: str, given: Numbers, model: TabularModel) -> Array:
+    number = as_array(name, given).astype(model.visits.dtype)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {number.shape}")
+    return number
+
+
 def _prior_std(prior_std: Numbers, model: TabularModel) -> Array:
-    std = as_array("prior_std", prior_std).astype(model.visits.dtype)
-    if std.ndim:
-        raise ValueError(f"prior_std must be one number, but has shape {std.shape}")
+    std = _one_number("prior_std", prior_std, model)
     non_negative("prior_std", std).raise_if_failed()
     return std
 

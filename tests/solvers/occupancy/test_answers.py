@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy.special import log_softmax
 
 import vbos_jax as vbos
-from benchmarks import cone_programs
-from benchmarks.hard_mdps import mdps_of, occupancy_of
-from benchmarks.hard_problems import Kind
-from benchmarks.judge_mdps import find_mdp_faults
+from benchmarks.speed import cone_programs
+from benchmarks.stress.hard_mdps import mdps_of, occupancy_of
+from benchmarks.stress.hard_problems import Kind
+from benchmarks.stress.judge_mdps import find_mdp_faults
 from tests.mdps import SHAPE, dynamic_programming, gaussian_optimism, random_mdp
 from tests.problems import FAMILIES, assert_close, cast, example
 
@@ -53,6 +53,18 @@ def test_with_one_state_each_step_is_a_bandit(family):
     assert_allclose(solution.probs, bandits.probs, atol=3e-4)
     assert_allclose(solution.value, bandits.value.sum(), rtol=2e-4)
     assert_allclose(solution.price[0], bandits.price.sum(), atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["Gaussian", pytest.param("Beta", marks=slow)])
+def test_with_one_state_a_horizon_is_the_bandits(family):
+    posterior = cast(example(family, (2, 1, 3)), np.float32)
+    counts = np.float32([[[1, 30, 5]], [[2, 0, 9]]]) if family == "Gaussian" else None
+    for rounds in (1, 50, 1e6):
+        horizon = vbos.Horizon(float(rounds), counts=counts)
+        solution = vbos.solve_mdp(posterior, np.ones((1, 1, 3, 1)), [1], horizon=horizon)
+        bandits = vbos.solve(posterior, horizon=horizon)
+        assert_allclose(solution.probs, bandits.probs, atol=3e-4)
+        assert_allclose(solution.value, bandits.value.sum(), rtol=2e-4)
 
 
 @slow

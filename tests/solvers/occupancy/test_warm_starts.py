@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vbos_jax as vbos
-from benchmarks.mdps import deep_sea
+from benchmarks.speed.mdps import deep_sea
 from tests.mdps import SHAPE, random_mdp
 from tests.problems import cast
 

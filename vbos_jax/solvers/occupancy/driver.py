@@ -9,17 +9,17 @@ from jax import Array
 
 from vbos_jax.numerics.log_products import LOG_NEGLIGIBLE, LOG_ZERO
 from vbos_jax.numerics.precise import dot, epsilon, log_or, log_softmax
-from vbos_jax.objective.mdp import MDP, Guess, shortfall
+from vbos_jax.objective.dynamics import shortfall
+from vbos_jax.objective.mdp import MDP, Guess
 from vbos_jax.solvers.base import Stopping
 from vbos_jax.solvers.implicit import implicit
 from vbos_jax.solvers.mdp_solution import MDPSolution
 from vbos_jax.solvers.occupancy import limits
-from vbos_jax.solvers.occupancy.flows import Flows
-from vbos_jax.solvers.occupancy.polytope import LEAST_LOG_VISITS, Occupancy
+from vbos_jax.solvers.occupancy.polytope import Occupancy
 from vbos_jax.solvers.occupancy.presolve import without_tight_limits
 from vbos_jax.solvers.occupancy.program import Point, Program, Slopes, normalized_logits, slopes
-from vbos_jax.solvers.occupancy.progress import gap
-from vbos_jax.solvers.occupancy.scaling import Units, later, scaled
+from vbos_jax.solvers.occupancy.progress import gap, is_drowned
+from vbos_jax.solvers.occupancy.scaling import Units, flows_of, scaled
 from vbos_jax.solvers.occupancy.search import search
 from vbos_jax.solvers.solution import Status, status_of
 
@@ -30,7 +30,7 @@ class _Optimum(NamedTuple):
     point: Point
     value: Array
     marginal: Array  # [L, S, A]
-    returns: Array  # as in `Advantage`
+    returns: Array | None  # as in `Advantage`
 
 
 class _Report(NamedTuple):
@@ -50,17 +50,18 @@ def solve_occupancy(mdp: MDP, stopping: Stopping) -> MDPSolution:
     program, units = scaled(mdp)
     start = None if mdp.guess is None else _start(program, units, mdp.guess)
     optimum, report = implicit(_search, _tangent)(program, (stopping, start))
-    log_weights, multipliers = optimum.point
+    (log_weights, multipliers), dynamics, price = optimum.point, mdp.dynamics, optimum.returns
     if mdp.mixing is None:
         # With nothing uncertain ahead, a choice that only the smoothing keeps is out.
-        uncertain = later((program.width > 0).any((1, 2)).astype(log_weights.dtype)) > 0
-        out = report.flat & (log_weights < LEAST_LOG_VISITS) & ~uncertain[:, None, None]
-        log_probs, price = jnp.where(out, LOG_ZERO, log_weights), optimum.returns
+        uncertain = dynamics.later((program.width > 0).any((1, 2)).astype(log_weights.dtype)) > 0
+        out = report.flat & (log_weights < LOG_NEGLIGIBLE) & ~uncertain[:, None, None]
+        log_probs = jnp.where(out, LOG_ZERO, log_weights)
     else:
         log_probs = _mixed_policy(mdp, log_weights)
         at, zeros = Occupancy(log_probs, log_probs, log_probs), jnp.zeros_like(log_probs)
-        price = Flows(mdp.legal, mdp.dynamics).advantage(at, optimum.marginal, zeros, zeros).returns
-    log_occupancy = mdp.dynamics.log_visits(log_probs)[..., None] + log_probs
+        price = flows_of(mdp).advantage(at, optimum.marginal, zeros, zeros).returns
+    assert price is not None
+    log_occupancy = dynamics.log_visits(log_probs)[..., None] + log_probs
     log_probs, log_occupancy = (
         jnp.where(x > LOG_ZERO / 2, x, -jnp.inf) for x in (log_probs, log_occupancy)
     )
@@ -68,19 +69,20 @@ def solve_occupancy(mdp: MDP, stopping: Stopping) -> MDPSolution:
         multipliers *= units.reward / units.rows
         if tight is not None:
             multipliers = jnp.where(tight > 0, jnp.inf, jnp.where(tight < 0, -jnp.inf, multipliers))
-    occupancy = mdp.dynamics.occupancy(jnp.exp(log_probs))
+    occupancy = dynamics.occupancy(jnp.exp(log_probs))
     # The answer holds only if it does avoid the entries that were cut.
     lost = (jax.lax.stop_gradient(occupancy) * units.cut).sum()
     status = jnp.maximum(report.status, status_of(~(lost > stopping.tol * len(occupancy))))
-    origins = units.origins + later(units.origins)
+    origins = units.origins + dynamics.later(units.origins)
+    unit = units.reward * dynamics.repeats  # of totals
     return MDPSolution(
         probs=jnp.exp(log_probs),
         log_probs=log_probs,
         occupancy=occupancy,
         log_occupancy=log_occupancy,
         price=origins[:, None] + units.reward * price,
-        value=origins[0] * (1 - shortfall(mdp.dynamics.initial)) + units.reward * optimum.value,
-        gap=units.reward * (report.gap + lost),
+        value=origins[0] * (1 - shortfall(dynamics.initial)) + unit * optimum.value,
+        gap=jax.lax.stop_gradient(unit) * (report.gap + lost),
         status=status,
         num_steps=report.num_steps,
         multipliers=multipliers,
@@ -101,7 +103,7 @@ def _mixed_policy(mdp: MDP, log_weights: Array) -> Array:
     """The log of the one policy whose occupancy is the mixture of the basis's."""
     assert mdp.mixing is not None
     logs = jnp.where(mdp.legal, log_or(mdp.mixing.policies, LOG_ZERO), LOG_ZERO)
-    visits = jax.vmap(lambda one: mdp.dynamics.log_visits(one, LEAST_LOG_VISITS))(logs)
+    visits = jax.vmap(mdp.dynamics.floored_log_visits)(logs)
     mixed = jax.nn.logsumexp(log_weights[:, None, None, None] + visits[..., None] + logs, 0)
     # Where no policy of the basis has a legal action, the state is never reached.
     played = mixed > LOG_ZERO / 2
@@ -115,7 +117,7 @@ def _search(program: Program, settings: tuple[Stopping, Point | None]) -> tuple[
     value = (jnp.exp(local.at.log_pairs) * local.average).sum()
     optimum = _Optimum(point, value, local.marginal, local.advantage.returns)
     flat = program.polytope.for_choices(local.curvature) < 10 * local.strength
-    status = status_of(found.streak > 0)
+    status = status_of(found.converged & ~is_drowned(program, local, settings[0].tol))
     status = jnp.where(found.progress.infeasible, int(Status.INFEASIBLE), status)
     report = _Report(local.tilt, flat, smoothing, gap(program, local), status, found.num_steps)
     return optimum, report
@@ -125,7 +127,7 @@ def _tangent(program: Program, d_program: Program, optimum: _Optimum, report: _R
     """Keeps every gain at zero, and every limit that binds met: one more Newton step."""
     point, smoothing = optimum.point, report.smoothing
 
-    def conditions(program: Program) -> tuple:
+    def conditions(program: Program, point: Point) -> tuple:
         local = slopes(program, point, smoothing, report.tilt)
         occupancy = jnp.exp(local.at.log_pairs)
         value, violation = (occupancy * local.average).sum(), None
@@ -135,28 +137,30 @@ def _tangent(program: Program, d_program: Program, optimum: _Optimum, report: _R
         if local.rows is not None:
             violation = local.rows.violation
             value -= dot(local.rows.multipliers, violation)
-        return (local.advantage.gain, violation, value), local
+        prices = local.marginal, local.advantage.returns
+        return (local.advantage.gain, violation, value, prices), local
 
-    _, (d_gain, d_violation, d_value), local = jax.jvp(
-        conditions, (program,), (d_program,), has_aux=True
-    )
+    _, change_of, local = jax.linearize(conditions, program, point, has_aux=True)
+    d_gain, d_violation, d_value, _ = change_of(d_program, jax.tree.map(jnp.zeros_like, point))
     damping = jnp.where(report.flat, _flat_damping(program, local, smoothing), local.strength)
-    respond = functools.partial(program.polytope.respond, local.at, local.curvature, damping)
-    d_log, d_multipliers = respond(d_gain[..., None])[..., 0], None
-    if (rows := local.rows) is not None:
+
+    def respond(gains: Array) -> Array:
+        return program.polytope.respond(local.at, local.curvature, damping, gains).weights
+
+    if (rows := local.rows) is None:
+        d_log, d_multipliers = respond(d_gain[..., None])[..., 0], None
+    else:
+        # It is linear in the gains, so its derivative is a second answer from the same factors.
+        d_gains = jnp.broadcast_to(d_gain[..., None], rows.gains.shape)
+        steps, d_logs = jax.jvp(respond, (rows.gains,), (d_gains,))
+        d_log, d_multipliers = d_logs[..., 0], jnp.zeros_like(d_violation)
         response = functools.partial(limits.response, local.at.log_mass, rows.gains)
-        steps, d_multipliers = respond(rows.gains), jnp.zeros_like(d_violation)
         solve = functools.partial(limits.solve_on, rows.multipliers != 0, response(steps))
         for _ in range(3):  # along flat choices, a pass leaves the rounding of two large steps
             change = solve(d_violation + response(d_log[..., None])[:, 0])
             d_log, d_multipliers = d_log - dot(steps, change), d_multipliers + change
     d_point = Point(jnp.where(program.polytope.allowed, d_log, 0), d_multipliers)
-
-    def prices(program: Program, point: Point) -> tuple[Array, Array]:
-        local = slopes(program, point, smoothing, report.tilt)
-        return local.marginal, local.advantage.returns
-
-    return _Optimum(d_point, d_value, *jax.jvp(prices, (program, point), (d_program, d_point))[1])
+    return _Optimum(d_point, d_value, *change_of(d_program, d_point)[3])
 
 
 def _flat_damping(program: Program, local: Slopes, smoothing: Array) -> Array:

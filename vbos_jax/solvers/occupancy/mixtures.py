@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.diagonals import with_raised_diagonal
 from vbos_jax.numerics.linalg import general_solver
-from vbos_jax.numerics.log_products import LOG_ZERO, log_dot, shares
-from vbos_jax.numerics.precise import dot
-from vbos_jax.objective.mdp import LIKELY, Dynamics
+from vbos_jax.numerics.log_products import LOG_NEGLIGIBLE, LOG_ZERO, log_dot, shares
+from vbos_jax.numerics.precise import LIKELY, dot
+from vbos_jax.objective.dynamics import Dynamics
 from vbos_jax.objective.problem import Mixing
 from vbos_jax.solvers.occupancy.polytope import (
-    LEAST_LOG_VISITS,
     Advantage,
     Occupancy,
     Polytope,
+    Response,
     centred,
 )
 
@@ -39,7 +40,7 @@ class Mixtures(Polytope):
         return cls(basis.usable, dynamics, occupancies, jax.lax.collapse(offsets, 1))
 
     def occupancy(self, log_weights: Array) -> Occupancy:
-        log_pairs = log_dot(log_weights, self._flat, LEAST_LOG_VISITS)
+        log_pairs = log_dot(log_weights, self._flat, LOG_NEGLIGIBLE)
         return Occupancy(log_weights, log_weights, log_pairs.reshape(self.occupancies.shape[1:]))
 
     def pairs(self, weights: Array) -> Array:
@@ -48,14 +49,11 @@ class Mixtures(Polytope):
     def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
         weights = jnp.exp(at.log_weights)
         differences = centred(self.offsets, weights[:, None], 0)[0]
-        bonuses, mean_bonus = centred(bonus, weights, 0)
-        gain = dot(differences, reward.ravel()) + bonuses
+        gain = dot(differences, reward.ravel()) + centred(bonus, weights, 0)[0]
         size = dot(jnp.abs(differences), size.ravel()) + jnp.abs(bonus)
-        return Advantage(
-            gain, size + dot(weights, size), (jnp.exp(at.log_pairs) * reward).sum() + mean_bonus
-        )
+        return Advantage(gain, size + dot(weights, size), None)
 
-    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Array:
+    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Response:
         weights = jnp.exp(at.log_weights)
         log_pairs = at.log_pairs.ravel()
         # x = changes.T @ p, for a step p that need not keep the weights' sum.
@@ -73,15 +71,17 @@ class Mixtures(Polytope):
         hessian += jnp.diag(damping) - jnp.outer(damping - damping[lead], weights)
         free = others & self.allowed
         hessian = jnp.where(free[:, None] & free, hessian, jnp.eye(len(free), dtype=hessian.dtype))
+        # Mixtures can have one occupancy, and a steep pair can round away the damping between them.
+        hessian = with_raised_diagonal(hessian)
         unit = jnp.abs(hessian).max(1, keepdims=True)
         step = general_solver(hessian / unit)(
             jnp.where(free[:, None], gains - gains[lead], 0) / unit
         )
-        return step - dot(weights, step)
+        return Response(step - dot(weights, step), jnp.zeros_like(step[:1]))
 
     def compliance(self, at: Occupancy, curvature: Array, damping: Array) -> Array:
         units = jnp.eye(len(damping), dtype=damping.dtype)
-        return jnp.abs(jnp.diag(self.respond(at, curvature, damping, units)))
+        return jnp.abs(jnp.diag(self.respond(at, curvature, damping, units).weights))
 
     def best_gain(self, gain: Array) -> Array:
         return jnp.where(self.allowed, gain, LOG_ZERO).max()

@@ -6,13 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.log_products import LOG_NEGLIGIBLE
 from vbos_jax.numerics.pytree import Pytree
-from vbos_jax.objective.mdp import Dynamics
-
-# Every state has at least this log occupancy while solving, which is zero in any float. Far below
-# it, where each state has one inflow that counts, Newton's method cycles between the inflows.
-LEAST_LOG_VISITS = LOG_NEGLIGIBLE
+from vbos_jax.objective.dynamics import Dynamics
 
 
 class Occupancy(NamedTuple):
@@ -28,7 +23,17 @@ class Advantage(NamedTuple):
 
     gain: Array  # [*choices]: each choice's return, less the weighted mean of its alternatives
     size: Array  # [*choices]: of the terms in that, which sets its rounding
-    returns: Array  # [L, S] or a scalar: those weighted means
+    returns: Array | None  # [L, S]: those weighted means, if the choices are the pairs
+    size_ahead: Array | None = (
+        None  # [*choices]: the total of the sizes after each, if it is endless
+    )
+
+
+class Response(NamedTuple):
+    """A Newton step, for each of R gains."""
+
+    weights: Array  # [*choices, R]: p, the change in the log weights
+    visits: Array  # ξ, that in the log chance of facing each choice, which broadcasts against it
 
 
 class Polytope(Pytree, abc.ABC):
@@ -57,8 +62,8 @@ class Polytope(Pytree, abc.ABC):
         """Of a reward for pairs, `[L, S, A]`, with terms of a given size, and one for choices."""
 
     @abc.abstractmethod
-    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Array:
-        """The Newton step p in the log weights, `[*choices, R]`, for R gains of that shape.
+    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Response:
+        """The Newton step for R gains, `[*choices, R]`.
 
         With x the change in a pair's log occupancy λ, and m the choices' masses, it maximises
         Σ m (gain · p − damping · p² / 2) − Σ λ · curvature · x² / 2.

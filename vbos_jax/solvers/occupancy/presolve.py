@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import scan
 from vbos_jax.numerics.precise import dot, epsilon
-from vbos_jax.numerics.roots import scan
-from vbos_jax.objective.mdp import MDP, Dynamics
+from vbos_jax.objective.dynamics import Dynamics, of_best_action
+from vbos_jax.objective.mdp import MDP
 
 
 def without_tight_limits(mdp: MDP) -> tuple[MDP, Array | None]:
@@ -40,16 +41,8 @@ def without_tight_limits(mdp: MDP) -> tuple[MDP, Array | None]:
 
 def _cheapest(dynamics: Dynamics, legal: Array, cost: Array) -> tuple[Array, Array, Array]:
     """The actions with the least total cost from there on, that least total, and its rounding."""
-
-    def step(ahead: Array, transitions: Array, entry: tuple) -> tuple[Array, Array]:
-        legal, cost = entry
-        totals = jnp.stack([cost, jnp.abs(cost)], -1) + dot(transitions, ahead)
-        best = jnp.where(legal, totals[..., 0], jnp.inf).argmin(1)
-        least = jnp.take_along_axis(totals, best[:, None, None], 1)
-        extra, rounding = (totals - least)[..., 0], 4 * epsilon(cost) * (totals + least)[..., 1]
-        return least[:, 0], legal & (extra <= rounding)
-
-    last = jnp.zeros((cost.shape[1], 2), cost.dtype)
-    first, cheapest = dynamics.over_steps(step, last, (legal, cost), back=True)
-    least, size = dot(dynamics.initial, first)
-    return cheapest, least, 4 * epsilon(cost) * size
+    returns = dynamics.best_returns(jnp.stack([-cost, jnp.abs(cost)], -1), legal)
+    best = of_best_action(returns, legal)[:, :, None]
+    extra, rounding = (best - returns)[..., 0], 4 * epsilon(cost) * (best + returns)[..., 1]
+    saving, size = dot(dynamics.initial, best[0, :, 0])
+    return legal & (extra <= rounding), -saving, 4 * epsilon(cost) * size

@@ -12,13 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.numerics.log_products import LOG_ZERO
-from vbos_jax.numerics.precise import (
-    by_precision,
-    epsilon,
-    log_softmax,
-    ratio,
-)
-from vbos_jax.objective.mdp import LIKELY, Dynamics
+from vbos_jax.numerics.precise import by_precision, epsilon, log_softmax, ratio, surprise_given
 from vbos_jax.objective.problem import Rows
 from vbos_jax.posteriors.cumulants import Cumulants
 from vbos_jax.posteriors.tilts import tilt_for, tilt_per_surprise
@@ -33,10 +27,12 @@ class Program(NamedTuple):
     """Arrays are `[L, S, A]`, and rewards are in the program's `Units`."""
 
     polytope: Polytope
+    legal: Array
     mean: Array
     width: Array  # the exploration weight times the std
     cumulants: Cumulants
-    own_curvature: Array  # the width, unless the reward is bounded and can become flat
+    offset: Array | None  # as in `MDP`
+    own_curvature: Array  # its usual size, or 0 if the reward is bounded and can become flat
     rows: Rows | None
 
 
@@ -61,7 +57,7 @@ class Slopes(NamedTuple):
     """The objective and its derivatives at a point. Arrays are `[L, S, A]` unless noted."""
 
     at: Occupancy
-    surprise: Array
+    surprise: Array  # with any offset
     tilt: Array
     tilt_speed: Array  # the derivative of the log tilt in the surprise
     temperature: Array
@@ -111,7 +107,7 @@ def slopes(program: Program, point: Point, smoothing: Array, guess: Array | None
     """Evaluates a point. `guess` is the tilt at a nearby one."""
     polytope, width = program.polytope, program.width
     at = polytope.occupancy(point.log_weights)
-    surprise = _surprise(polytope.dynamics, at.log_pairs)
+    surprise = _surprise(program, at.log_pairs)
 
     barrier = _barrier(program, smoothing, surprise)
     tilt = tilt_for(program.cumulants, surprise, guess, barrier)
@@ -121,7 +117,7 @@ def slopes(program: Program, point: Point, smoothing: Array, guess: Array | None
     marginal = program.mean + bonus - temperature
     size = jnp.abs(program.mean) + bonus + temperature
     speed = tilt_per_surprise(tilt, tilted, surprise, barrier) / tilt
-    curvature = temperature * jnp.where(speed > 0, speed * (1 + tilt * tilt * tilted.variance), 1)
+    curvature = temperature * jnp.where(speed > 0, speed * (1 + tilt * tilted.spread(tilt)), 1)
     curvature = jnp.minimum(curvature, by_precision(width, 1e30, 1e200))
 
     rows = None
@@ -161,10 +157,9 @@ def _barrier(program: Program, smoothing: Array, surprise: Array) -> Array:
     return jax.lax.stop_gradient(barrier)
 
 
-def _surprise(dynamics: Dynamics, log_pairs: Array) -> Array:
-    """−log λ, to full relative accuracy."""
+def _surprise(program: Program, log_pairs: Array) -> Array:
+    """−log λ, to full relative accuracy, and any offset. A pair that is masked needs no tilt."""
     occupancy = jnp.exp(log_pairs)
-    near_one = -jnp.log1p(-jnp.minimum(dynamics.rest(occupancy), 0.5))
-    surprise = jnp.where(occupancy > LIKELY, near_one, -log_pairs)
-    # Far beyond any choice that matters lie those that are not allowed, which need no tilt.
-    return jnp.where(surprise > 1e27, 1, surprise) + least_surprise(surprise)
+    surprise = surprise_given(occupancy, log_pairs, program.polytope.dynamics.rest(occupancy))
+    surprise = jnp.where(program.legal, surprise, 1) + least_surprise(surprise)
+    return surprise if program.offset is None else surprise + program.offset

@@ -8,13 +8,15 @@ from jax import Array
 from vbos_jax.numerics.linalg import cholesky
 from vbos_jax.numerics.precise import dot, epsilon, ratio
 from vbos_jax.solvers.occupancy.limits import response
-from vbos_jax.solvers.occupancy.polytope import LEAST_LOG_VISITS
 from vbos_jax.solvers.occupancy.program import Program, Slopes, normalized_logits, smoothing_slope
 
 OUTSIDE = 2**30  # the `patience` of a point that is not within the tolerance
 _NOISY_PATIENCE = 6
+_ROUNDINGS = 32  # that a gain can inherit from the terms ahead of it
 _MOST_BLUR = 0.01  # how uncertain a log weight may be
 _MOST_UNREACHED_BLUR = 0.1  # where no episode goes: the huge bonuses there are coarsely rounded
+_LOUD = 0.03  # noise of this many usual rewards comes only from an outlier in play
+_VISIBLE = 1e-3  # how much occupancy that noise may misplace
 _LOG_SLIGHT = -12.0  # a log weight that is surely below this may have any blur
 _LEAST_OWN_SHARE = 1e-3  # of the variance of a limit's gains, that other limits do not explain
 _LEAST_VARIANCE = 1e-6  # below this, no choice that is in play moves a limit's total
@@ -38,8 +40,11 @@ def judge(program: Program, local: Slopes, tol: Array) -> Progress:
     """
     gain, noise = jnp.abs(local.advantage.gain), _passed_on_rounding(program, local)
     stiffness = program.polytope.for_choices(local.curvature) + local.strength
-    excess = (gain - tol * (1 + local.advantage.size) - 4 * local.rounding).max()
-    within_tol, exact = excess <= noise, (gain <= tol * stiffness + 2 * local.rounding).all()
+    excess = _excess(local, tol)
+    within_tol, exact = (
+        (excess <= noise).all(),
+        (gain <= tol * stiffness + 2 * local.rounding).all(),
+    )
 
     log_weights, steps = local.at.log_weights, len(program.mean)
     heading = normalized_logits(program.polytope, log_weights + local.clear_gain / stiffness)
@@ -59,9 +64,17 @@ def judge(program: Program, local: Slopes, tol: Array) -> Progress:
         unit = jnp.maximum(rows.sizes / (10 * steps), 1)
         overrun = dot(1 + prices, jnp.maximum(off - rounding * rows.sizes, 0) / unit)
         infeasible = _proves_infeasible(program, local, tol + rounding)
-    patience = jnp.where(excess > 0, _NOISY_PATIENCE, jnp.where(exact, 0, 1))
+    patience = jnp.where((excess > 0).any(), _NOISY_PATIENCE, jnp.where(exact, 0, 1))
     patience = jnp.where(within_tol, patience, OUTSIDE).astype(jnp.int32)
     return Progress(loss / steps, clear_loss / steps, overrun / steps, patience, infeasible)
+
+
+def is_drowned(program: Program, local: Slopes, tol: Array) -> Array:
+    """Whether an outlier's rounding, which `judge` excuses, has left uncertain choices off."""
+    curvature = program.polytope.for_choices(local.curvature)
+    off = ratio(jnp.maximum(_excess(local, tol), 0), curvature).clip(max=1)
+    misplaced = jnp.where(curvature > local.strength, jnp.exp(local.at.log_mass) * off, 0)
+    return ((_passed_on_rounding(program, local) > _LOUD) & (misplaced > _VISIBLE)).any()
 
 
 def is_pinned(program: Program, local: Slopes, tol: Array) -> Array:
@@ -72,7 +85,7 @@ def is_pinned(program: Program, local: Slopes, tol: Array) -> Array:
     """
     compliance = program.polytope.compliance(local.at, local.curvature, local.strength)
     blur = (jnp.abs(local.advantage.gain) + local.rounding) * compliance
-    reached = local.at.log_mass.max(-1, keepdims=True) > LEAST_LOG_VISITS / 2
+    reached = local.at.log_mass.max(-1, keepdims=True) > program.polytope.dynamics.log_floor / 2
     most = jnp.where(reached, _MOST_BLUR, _MOST_UNREACHED_BLUR)
     firm = (blur < most) | (local.at.log_weights + blur < _LOG_SLIGHT)
     pinned = ((program.polytope.allowed & ~firm).sum(-1) < 2).all()
@@ -103,13 +116,20 @@ def gap(program: Program, local: Slopes) -> Array:
     return lead + dot(jnp.abs(local.rows.multipliers), jnp.abs(local.rows.violation))
 
 
+def _excess(local: Slopes, tol: Array) -> Array:
+    """How far each gain lies beyond the tolerance and its own rounding."""
+    return jnp.abs(local.advantage.gain) - tol * (1 + local.advantage.size) - 4 * local.rounding
+
+
 def _passed_on_rounding(program: Program, local: Slopes) -> Array:
-    """The noise that the largest reward in play, or a top atom's corner, can leave in any gain."""
+    """The noise that the largest reward in play, or a top atom's corner, can leave in the gains."""
     largest = (jnp.exp(local.at.log_mass) * local.advantage.size).max()
+    if local.advantage.size_ahead is not None:
+        largest = jnp.maximum(largest, local.advantage.size_ahead)
     if program.cumulants.has_atoms:
-        bends = jnp.where(local.surprise < 30, local.curvature * local.surprise, 0)
+        bends = jnp.where(local.at.log_pairs > -30, local.curvature * local.surprise, 0)
         largest = jnp.maximum(largest, bends.max())
-    return 32 * epsilon(largest) * largest
+    return _ROUNDINGS * epsilon(largest) * largest
 
 
 def _proves_infeasible(program: Program, local: Slopes, tol: Array) -> Array:

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbos_jax.numerics.inputs import largest_input
-from vbos_jax.numerics.precise import in_units, is_positive, ratio
+from vbos_jax.numerics.outliers import WIDEST, typical_size
+from vbos_jax.numerics.precise import by_precision, epsilon, in_units
+from vbos_jax.objective.discounted import Discounted
+from vbos_jax.objective.episodes import Episodes
 from vbos_jax.objective.mdp import MDP
 from vbos_jax.objective.problem import Rows
+from vbos_jax.solvers.occupancy.discounted_flows import DiscountedFlows
+from vbos_jax.solvers.occupancy.episodic_flows import EpisodicFlows
 from vbos_jax.solvers.occupancy.flows import Flows
 from vbos_jax.solvers.occupancy.mixtures import Mixtures
-from vbos_jax.solvers.occupancy.polytope import Polytope
 from vbos_jax.solvers.occupancy.program import Program
-
-_WIDEST = 1e13  # the largest entry, in units of the usual ones, whose products still fit in float32
 
 
 class Units(NamedTuple):
@@ -24,63 +26,75 @@ class Units(NamedTuple):
     reward: Array
     origins: Array  # [L]: taken off each step's rewards
     rows: Array | None  # [K]
-    cut: Array  # [L, S, A]: how much was cut off entries beyond `_WIDEST`, in these units
+    cut: Array  # [L, S, A]: how much was cut off entries beyond the range, in these units
 
 
 def scaled(mdp: MDP) -> tuple[Program, Units]:
     """Takes an offset off each step's rewards, and divides them and each row by a usual size."""
     arms, dynamics, reached = mdp.arms, mdp.dynamics, mdp.reached
     termination = jnp.broadcast_to(dynamics.termination(), reached.shape)
-    means = jax.lax.stop_gradient(arms.mean).reshape(len(reached), -1)
-    sizes = jnp.where(reached.reshape(means.shape), jnp.abs(means), jnp.inf)
-    origins = jnp.take_along_axis(means, sizes.argmin(1, keepdims=True), 1)[:, 0]
-    origins = jnp.where(reached.any((1, 2)), origins, 0)
-    forgone = termination * later(origins)[:, None, None]
+    origins = _origins(mdp)
+    forgone = termination * dynamics.later(origins)[:, None, None]
     mean = jnp.where(mdp.legal, arms.above(origins[:, None, None]) - forgone, 0)
 
     # A pair that is played for certain has no bonus, and an infinite slope that no price meets.
-    ended = jnp.cumsum((reached & (termination > 0)).any((1, 2)), dtype=jnp.int32)
-    alone = (reached.sum((1, 2)) == 1) & (jnp.roll(ended, 1).at[0].set(0) == 0)
-    width = jnp.where(mdp.legal & ~(reached & alone[:, None, None]), mdp.exploration * arms.std, 0)
+    ended = dynamics.earlier((reached & (termination > 0)).any((1, 2)).astype(mean.dtype))
+    certain = reached & ((reached.sum((1, 2)) == 1) & (ended == 0))[:, None, None]
+    stretch: Array | float = 1.0  # by how much an offset raises the bonus, and lowers its curvature
+    if mdp.offset is not None:
+        certain &= mdp.offset <= epsilon(mean) ** 2
+        stretch = jnp.sqrt(1 + 2 * jax.lax.stop_gradient(mdp.offset))
+    width = jnp.where(mdp.legal & ~certain, mdp.exploration * arms.std, 0)
 
     # A huge prize has to set the unit. A huge loss or cost is cut, as it is there to be avoided.
-    unit = _usual_size(jnp.where(reached, jnp.abs(mean) + width, 0).ravel())
+    # A certain pair has no say: what its origin leaves of it is only rounding.
+    unit = typical_size(jnp.where(reached & ~certain, jnp.abs(mean) + width * stretch, 0).ravel())
     highest = jax.lax.stop_gradient(jnp.where(reached, jnp.maximum(mean, width), 0).max())
-    unit = jnp.maximum(unit, highest / _WIDEST)
+    unit = jnp.maximum(unit, highest / WIDEST)
     (mean, cut), (width, _) = _within_range(mean, unit), _within_range(width, unit)
     rows = row_units = None
     if mdp.rows is not None:
         sizes = jnp.where(reached, jnp.abs(mdp.rows.matrix), 0)
-        row_units = _usual_size(jax.lax.collapse(sizes, 1))
+        row_units = typical_size(jax.lax.collapse(sizes, 1))
         matrix, row_cuts = _within_range(mdp.rows.matrix, row_units[:, None, None, None])
-        rows = Rows(matrix, *(in_units(x, row_units).clip(-1e25, 1e25) for x in mdp.rows[1:]))
+        totals = (in_units(x, row_units).clip(-1e25, 1e25) for x in mdp.rows[1:])
+        rows = Rows(matrix, *(x / dynamics.repeats for x in totals))
         cut += row_cuts.sum(0)
 
-    polytope: Polytope = Flows(mdp.legal, dynamics)
-    if mdp.mixing is not None:
-        polytope = Mixtures.of(dynamics, mdp.mixing)
-    own = jax.lax.stop_gradient(width) if arms.top is None else jnp.zeros_like(width)
-    program = Program(polytope, mean, width, arms.cumulants, own, rows)
+    polytope = flows_of(mdp) if mdp.mixing is None else Mixtures.of(dynamics, mdp.mixing)
+    own = jax.lax.stop_gradient(width) / stretch if arms.top is None else jnp.zeros_like(width)
+    program = Program(polytope, mdp.legal, mean, width, arms.cumulants, mdp.offset, own, rows)
     return program, Units(unit, origins, row_units, cut)
 
 
-def later(per_step: Array) -> Array:
-    """The sum over the steps after each one, `[L]`."""
-    return jnp.roll(jax.lax.cumsum(per_step, reverse=True), -1).at[-1].set(0)
+def _origins(mdp: MDP) -> Array:
+    """Each step's mean that is nearest to zero, `[L]`.
+
+    An episode that ends forgoes the later ones. Where every pair may end it, they would only make
+    the rewards larger, and are left at zero.
+    """
+    means, dynamics = jax.lax.stop_gradient((mdp.arms.mean, mdp.dynamics))
+    means, reached = jax.lax.collapse(means, 1), jax.lax.collapse(mdp.reached, 1)
+    nearest = jnp.where(reached, jnp.abs(means), jnp.inf).argmin(1, keepdims=True)
+    origins = jnp.where(reached.any(1), jnp.take_along_axis(means, nearest, 1)[:, 0], 0)
+    forgone = jnp.abs(dynamics.termination() * dynamics.later(origins)[:, None, None])
+    helps = (jax.lax.collapse(forgone, 1) <= jnp.abs(origins)[:, None]) & reached
+    return jnp.where(helps[0].any(), origins, 0)
 
 
-def _usual_size(sizes: Array) -> Array:
-    """A power mean of the positive entries on the last axis, which large ones cannot sway."""
-    sizes = jax.lax.stop_gradient(sizes)
-    positive = is_positive(sizes)
-    roots = jnp.where(positive, jax.lax.rsqrt(sizes), 0).sum(-1)
-    usual = ratio(positive.sum(-1, dtype=sizes.dtype), roots) ** 2
-    return jnp.where(is_positive(usual), usual, 1)
+def flows_of(mdp: MDP) -> Flows:
+    """The occupancies of all its policies."""
+    if isinstance(mdp.dynamics, Discounted):
+        return DiscountedFlows.of(mdp.legal, mdp.dynamics)
+    assert isinstance(mdp.dynamics, Episodes)
+    return EpisodicFlows(mdp.legal, mdp.dynamics)
 
 
 def _within_range(values: Array, unit: Array) -> tuple[Array, Array]:
     """Values in a unit, cut down to size, and how much each of them lost."""
     values = in_units(values, unit)
-    kept = values.clip(-2 * _WIDEST, 2 * _WIDEST)
+    # Ties that rounding has split can set the unit. Either range is a million times 1 / epsilon.
+    widest = 2 * by_precision(values, WIDEST, 1e22)
+    kept = values.clip(-widest, widest)
     lost = jax.lax.stop_gradient(jnp.abs(values - kept))
     return kept, jnp.minimum(lost, largest_input(lost))

@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.loops import loop
 from vbos_jax.numerics.pytree import select
-from vbos_jax.numerics.roots import loop
 from vbos_jax.solvers.base import Stopping
 from vbos_jax.solvers.occupancy.program import Point, Program, Slopes, normalized_logits, slopes
 from vbos_jax.solvers.occupancy.progress import OUTSIDE, Progress, is_pinned, judge
-from vbos_jax.solvers.occupancy.steps import advance, expected_temperature
+from vbos_jax.solvers.occupancy.steps import (
+    advance,
+    expected_temperature,
+    first_steadiness,
+    next_steadiness,
+)
 
 _SHRINK = 0.2  # the smoothing's factor in one step, until it is below the usual reward
 _MOST_TRIED = 10  # steps from a start: about as many as a search without one takes
@@ -33,7 +38,9 @@ class Found(NamedTuple):
     progress: Progress
     temperature: Array  # [L, S, A]: the `expected_temperature`
     multiplier_record: Array  # the multipliers' total size when it last made the smoothing rise
-    streak: Array  # how many points in a row, up to this one, are within the tolerance
+    steadiness: Array  # the least damping
+    hits: Array  # how many points so far were within the tolerance
+    converged: Array  # whether this one is
     best: Trial
     best_error: Array
     num_steps: Array
@@ -60,7 +67,7 @@ def search(program: Program, stopping: Stopping, start: Point | None) -> Found:
         before, trying = state
         found = _run(program, stopping, select(trying, warm, cold), trying)
         patience = found.progress.patience  # a longer one means that noise may hide an error
-        met = (found.streak > patience) & (patience <= 1) & ~found.progress.infeasible
+        met = (found.hits > patience) & (patience <= 1) & ~found.progress.infeasible
         finished = ~trying | (met & is_pinned(program, found.slopes, stopping.tol))
         total = jnp.maximum(before.num_steps, 0) + found.num_steps
         return found._replace(num_steps=total, finished=finished), jnp.asarray(False)
@@ -79,7 +86,7 @@ def _run(program: Program, stopping: Stopping, first: Found, trying: Array | boo
 
     def advanced(found: Found) -> tuple[Trial, Array]:
         smoothing, record = _next_smoothing(program, found, least)
-        point = advance(program, found.slopes, found.temperature, smoothing)
+        point = advance(program, found.slopes, found.temperature, smoothing, found.steadiness)
         return Trial(point, smoothing), record
 
     def step(found: Found) -> Found:
@@ -90,15 +97,17 @@ def _run(program: Program, stopping: Stopping, first: Found, trying: Array | boo
         local = slopes(program, trial.point, trial.smoothing, found.slopes.tilt)
         progress = judge(program, local, stopping.tol)
         within_tol = (progress.patience < OUTSIDE) & (trial.smoothing <= least)
-        streak = jnp.where(within_tol, found.streak + 1, 0)
+        hits = found.hits + within_tol.astype(jnp.int32)
         error = jnp.where(within_tol, 0, progress.clear_loss + progress.overrun + trial.smoothing)
         best = select(error <= found.best_error, (trial, error), (found.best, found.best_error))
         temperature = expected_temperature(program, found.temperature, found.slopes, local)
-        finished = (streak > progress.patience) | progress.infeasible | is_last
+        finished = (within_tol & (hits > progress.patience)) | progress.infeasible | is_last
         finished |= stopping.max_steps == 0
         count = jnp.where(is_last, found.num_steps, found.num_steps + 1)
         finished |= trying & ((count >= _MOST_TRIED) | ~(error < _HOPELESS))
-        return Found(trial, local, progress, temperature, record, streak, *best, count, finished)
+        steadiness = next_steadiness(found.steadiness, trial.smoothing, found.slopes, local)
+        memory = temperature, record, steadiness, hits, within_tol
+        return Found(trial, local, progress, *memory, *best, count, finished)
 
     return loop(lambda found: ~found.finished, step, first, (program, stopping))
 
@@ -110,7 +119,8 @@ def _last_smoothing(stopping: Stopping) -> Array:
 def _cold_trial(program: Program) -> Trial:
     """Weights that are about even, under enough smoothing for the worst choice to keep some."""
     polytope = program.polytope
-    behind = jnp.where(polytope.allowed, polytope.regrets(program.mean + 2 * program.width), 0)
+    tilt = 2 if program.offset is None else jnp.sqrt(4 + 2 * program.offset)
+    behind = jnp.where(polytope.allowed, polytope.regrets(program.mean + tilt * program.width), 0)
     smoothing = jnp.maximum(2, behind.max() / 10)
     log_weights = normalized_logits(polytope, -2 * jnp.log1p(behind / (10 * smoothing)))
     multipliers = None if program.rows is None else jnp.zeros_like(program.rows.lower)
@@ -123,9 +133,8 @@ def _before(program: Program, trial: Trial) -> Found:
     blank = local, jax.eval_shape(judge, program, local, trial.smoothing)
     local, progress = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), blank)
     one, zero, no = jnp.ones_like(trial.smoothing), jnp.int32(0), jnp.asarray(False)
-    return Found(
-        trial, local, progress, 0 * local.tilt, one, zero, trial, one * jnp.inf, zero - 1, no
-    )
+    memory = 0 * local.tilt, one, first_steadiness(one), zero, no
+    return Found(trial, local, progress, *memory, trial, one * jnp.inf, zero - 1, no)
 
 
 def _next_smoothing(program: Program, found: Found, least: Array) -> tuple[Array, Array]:

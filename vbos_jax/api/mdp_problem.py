@@ -1,0 +1,182 @@
+"""Checking the values of one MDP's request, and building the problem that it stands for.
+
+The checks see arrays as the user gave them. The problem always has a step axis.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.api.batching import one_problem
+from vbos_jax.api.mdp_request import Init, MDPRequest
+from vbos_jax.api.validation import posterior_checks
+from vbos_jax.numerics.inputs import Check, finite, non_negative, weight_checks
+from vbos_jax.numerics.log_products import possible
+from vbos_jax.numerics.precise import normalized
+from vbos_jax.objective.constraints import limit_checks
+from vbos_jax.objective.discounted import Discounted
+from vbos_jax.objective.dynamics import Dynamics
+from vbos_jax.objective.episodes import Episodes
+from vbos_jax.objective.mdp import MDP, Guess
+from vbos_jax.objective.problem import Mixing, Problem, Rows
+from vbos_jax.posteriors.base import Posterior
+
+T = TypeVar("T")
+
+_ROUNDING = 1e-4  # how far a sum of probabilities may stray
+
+
+class Support(NamedTuple):
+    """What can be played, which both the checks and the problem need."""
+
+    reached: Array  # as in `MDP`
+    usable: Array | None  # [W]: the policies of a basis that play no masked action
+
+
+def examined(request: MDPRequest) -> tuple[Support, list[Check], list[Check]]:
+    """Also gives what the values must satisfy, and what it takes to be feasible."""
+    mask, dynamics, needs = request.legal, _dynamics(request), []
+    checks = posterior_checks(_masked(request), request.exploration) + request.solver.checks()
+    checks += _dynamics_checks(_used_transitions(request), request.initial, request.discount)
+    if request.horizon is not None:
+        checks += request.horizon.checks(mask)
+    states = dynamics.reachable(_stepped(request, mask))
+    if request.mask is not None:
+        place = "step and state" if request.discount is None else "state"
+        passed = mask.any(-1) | ~states.reshape(mask.shape[:-1])
+        checks.append(
+            Check("mask", f"allow an action, as that {place} can be reached", mask, passed)
+        )
+    if request.limits:
+        checks += _limit_checks(request.limits, mask)
+        _, lower, upper = _rows(request.limits, mask)
+        in_order = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+        needs.append(Check("Linear.lower", "not exceed Linear.upper", lower, in_order))
+    if request.basis is None:
+        return Support(states[..., None] & _stepped(request, mask), None), checks, needs
+
+    checks += weight_checks("Basis.policies", jnp.where(mask.any(-1)[..., None], request.basis, 1))
+    policies = _policies(request)
+    played = jax.vmap(dynamics.reachable)(possible(policies))[..., None] & possible(policies)
+    usable = ~(played & ~_stepped(request, mask)).any((1, 2, 3))
+    need = "hold a policy that plays no masked action"
+    needs.append(Check("Basis.policies", need, policies, usable.any()))
+    return Support((played & usable[:, None, None, None]).any(0), usable), checks, needs
+
+
+def problem_of(request: MDPRequest, support: Support) -> MDP:
+    """The MDP of a request without batch axes."""
+    mask, arms = (
+        _stepped(request, request.legal),
+        _stepped(request, _masked(request)).standardized(),
+    )
+    if request.mask is not None:  # a state with no action gets them all, each worth nothing
+        arms = arms._replace(mean=jnp.where(mask, arms.mean, 0), std=jnp.where(mask, arms.std, 0))
+    pairs = Problem(arms, request.exploration, mask)
+    if (horizon := request.horizon) is not None:
+        noise_std, counts = _stepped(request, (horizon.noise_std, horizon.counts))
+        pairs = horizon._replace(noise_std=noise_std, counts=counts).apply(pairs, mask)
+    rows = mixing = guess = None
+    if request.limits:
+        rows = _rows(request.limits, request.legal)
+        rows = rows._replace(matrix=rows.matrix.reshape(-1, *mask.shape))
+    if support.usable is not None:
+        mixing = Mixing(_policies(request), support.usable)
+    if (init := request.init) is not None:
+        guess = _guess(init._replace(log_probs=_stepped(request, init.log_probs)), rows, mixing)
+    legal, rewards = mask | ~mask.any(2, keepdims=True), (pairs.arms, pairs.exploration)
+    return MDP(
+        *rewards, pairs.offset, _dynamics(request), legal, support.reached, rows, mixing, guess
+    )
+
+
+def _stepped(request: MDPRequest, tree: T) -> T:
+    """Gives the arrays of a discounted problem its one step."""
+    return tree if request.discount is None else one_problem(tree, (None,))
+
+
+def _masked(request: MDPRequest) -> Posterior:
+    return request.posterior if request.mask is None else request.posterior.keeping(request.mask)
+
+
+def _used_transitions(request: MDPRequest) -> Array:
+    """With zeros for masked actions, and after the last step."""
+    used = request.legal
+    if request.discount is None:
+        used = used.at[-1].set(False)
+        used = used.any(0, keepdims=True) if len(request.transitions) == 1 else used
+    return jnp.where(used[..., None], request.transitions, 0)
+
+
+def _dynamics(request: MDPRequest) -> Dynamics:
+    transitions, initial = _used_transitions(request), _at_most_one(request.initial)
+    if request.discount is None:
+        return Episodes(_at_most_one(transitions), initial)
+    slack = jnp.minimum(_ROUNDING, jax.lax.stop_gradient(1 - request.discount))
+    return Discounted.of(_at_most_one(transitions, slack)[None], initial, request.discount)
+
+
+def _policies(request: MDPRequest) -> Array:
+    """The basis, `[W, L, S, A]`, with even rows in states that have no action."""
+    assert request.basis is not None
+    policies = normalized(jnp.where(request.legal.any(-1)[..., None], request.basis, 1))
+    return policies if request.discount is None else policies[:, None]
+
+
+def _guess(init: Init, rows: Rows | None, mixing: Mixing | None) -> Guess | None:
+    """What fits the problem, of a solution that may have had other constraints."""
+    log_weights, weights, multipliers = init
+    if mixing is not None:
+        if weights is None or weights.shape != mixing.usable.shape:
+            return None
+        log_weights = jnp.log(weights)
+    if rows is None:
+        return Guess(log_weights, None)
+    if multipliers is None or multipliers.shape != rows.lower.shape:
+        multipliers = jnp.zeros_like(rows.lower)
+    return Guess(log_weights, multipliers)
+
+
+def _dynamics_checks(transitions: Array, initial: Array, discount: Array | None) -> list[Check]:
+    leaving, starting = transitions.sum(-1), initial.sum()
+    checks = [
+        non_negative("transitions", transitions),
+        Check("The sum of transitions", "be at most 1", leaving, leaving <= 1 + _ROUNDING),
+        non_negative("initial", initial),
+        Check("The sum of initial", "be 1", starting, jnp.abs(starting - 1) <= _ROUNDING),
+    ]
+    if discount is not None:
+        passed = (discount >= 0) & (discount < 1)
+        checks.append(Check("discount", "be at least 0 and less than 1", discount, passed))
+    return checks
+
+
+def _at_most_one(probs: Array, slack: Array | float = _ROUNDING) -> Array:
+    """Takes off an excess that would compound over the steps. Finite differences leave less."""
+    total = jax.lax.stop_gradient(probs.sum(-1, keepdims=True))
+    return probs / jnp.where(total > 1 + slack / 10, total, 1)
+
+
+def _rows(limits: Sequence[Rows], mask: Array) -> Rows:
+    """Joins limits whose `lower` and `upper` still have axes for the steps and states."""
+    parts = [
+        (jnp.where(mask[None], matrix, 0), *(jax.lax.collapse(x, 1)[:, 0] for x in ends))
+        for matrix, *ends in limits
+    ]
+    return Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def _limit_checks(limits: Sequence[Rows], mask: Array) -> list[Check]:
+    checks = []
+    for limit in limits:
+        matrix, *ends = _rows([limit], mask)
+        checks += [finite("Linear.matrix", matrix), *limit_checks("Linear", *ends)]
+        for name, given, end in zip(("lower", "upper"), limit[1:], ends, strict=True):
+            same = (jax.lax.collapse(given, 1) == end[:, None]).all(1)
+            checks.append(
+                Check(f"Linear.{name}", "be one number, for a whole episode", given, same)
+            )
+    return checks

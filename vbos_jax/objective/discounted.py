@@ -1,0 +1,115 @@
+"""Discounted dynamics, where everything is a linear system in the states.
+
+There is one step. Its occupancies d solve  Σₐ d(s′, a) = (1 − γ) initial(s′) + γ Σ P(s, a, s′) d.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.numerics.chains import Chain, exact_log_visits
+from vbos_jax.numerics.log_products import LOG_ZERO, log_dot, possible
+from vbos_jax.numerics.loops import loop
+from vbos_jax.numerics.precise import by_precision, dot, epsilon, log_or, tiny
+from vbos_jax.objective.dynamics import Dynamics, of_best_action, over_actions, shortfall
+
+_LOOK_AHEAD = 4  # sweeps of value iteration, which are far cheaper than a policy's evaluation
+_SPARE_ROUNDS = 50  # policy iteration seldom needs ten, and a chain at most one for each state
+
+
+class Discounted(Dynamics):
+    """Its transitions are `[1, S, A, S]`.
+
+    Attributes:
+        discount: γ, a scalar under 1.
+        ending: the `termination`, kept because a search asks for it at every step.
+    """
+
+    discount: Array
+    ending: Array
+
+    @classmethod
+    def of(cls, transitions: Array, initial: Array, discount: Array) -> "Discounted":
+        return cls(transitions, initial, discount, shortfall(transitions))
+
+    @property
+    def repeats(self) -> Array:
+        return 1 / (1 - self.discount)
+
+    @property
+    def log_floor(self) -> float:
+        # Within the range of floats, so that one plain solve finds every state's chance.
+        return math.log(by_precision(self.initial, 1e-24, 1e-200))
+
+    def termination(self) -> Array:
+        return self.ending
+
+    def later(self, per_step: Array) -> Array:
+        return per_step * self.discount * self.repeats
+
+    def earlier(self, per_step: Array) -> Array:
+        return self.later(per_step)
+
+    def chain(self, probs: Array) -> Chain:
+        """The states under a policy, `[1, S, A]`, with the discount as a chance of stopping."""
+        leak = 1 - self.discount + self.discount * (probs * self.ending).sum(2)[0]
+        return Chain.of(over_actions(self.discount * probs[0], self.transitions[0]), leak)
+
+    def occupancy(self, probs: Array) -> Array:
+        return self.chain(probs).visits(self._starts)[:, None] * probs
+
+    def log_visits(self, log_probs: Array) -> Array:
+        plain = self.chain(jnp.exp(log_probs)).visits(self._starts)
+        moves = self.discount * self.transitions[0]
+        log_moves = jax.vmap(lambda *x: log_dot(*x, LOG_ZERO))(log_probs[0], moves)
+        log_starts = log_dot(jnp.zeros_like(plain, shape=1), self._starts[None], LOG_ZERO)
+        return exact_log_visits(log_moves, log_starts, plain)[None]
+
+    def floored_log_visits(self, log_probs: Array) -> Array:
+        starts = self._starts + math.exp(self.log_floor)
+        return log_or(self.chain(jnp.exp(log_probs)).visits(starts), self.log_floor)[None]
+
+    def reachable(self, allowed: Array) -> Array:
+        fixed = jax.lax.stop_gradient(self)
+        leads = (allowed[0, ..., None] & possible(fixed.discount * fixed.transitions[0])).any(1)
+
+        def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            seen, new = state
+            new = (new[:, None] & leads).any(0) & ~seen
+            return seen | new, new
+
+        first = possible(fixed.initial)
+        return loop(lambda state: state[1].any(), spread, (first, first), leads)[0][None]
+
+    def best_returns(self, rewards: Array, allowed: Array) -> Array:
+        """By policy iteration, which looks a few steps ahead before it improves a policy."""
+        fixed, (rewards, allowed) = jax.lax.stop_gradient((self, (rewards[0], allowed[0])))
+
+        def backed_up(rewards: Array, values: Array) -> Array:
+            return rewards + fixed.discount * dot(fixed.transitions[0], values)
+
+        def sweep(_: Array, returns: Array) -> Array:
+            return backed_up(rewards[..., :1], of_best_action(returns, allowed))
+
+        def improve(state: tuple) -> tuple:
+            returns = jax.lax.fori_loop(0, _LOOK_AHEAD, sweep, state[0][..., :1])
+            best = jnp.where(allowed, returns[..., 0], -jnp.inf).argmax(1)
+            probs = jax.nn.one_hot(best, allowed.shape[1], dtype=rewards.dtype)
+            values = fixed.chain(probs[None]).values((probs[..., None] * rewards).sum(1))
+            returns = backed_up(rewards, values)
+            size = backed_up(jnp.abs(rewards[..., :1]), jnp.abs(values[:, :1]))[..., 0]
+            rounding = 8 * epsilon(size) * (size + jnp.abs(values[:, :1])) + tiny(size)
+            better = allowed & (returns[..., 0] - values[:, :1] > rounding)
+            return returns, better.any(), state[2] + 1
+
+        def unfinished(state: tuple) -> Array:
+            return state[1] & (state[2] < len(rewards) + _SPARE_ROUNDS)
+
+        first = rewards, jnp.asarray(True), jnp.int32(0)
+        return loop(unfinished, improve, first, (fixed, allowed))[0][None]
+
+    @property
+    def _starts(self) -> Array:
+        return (1 - self.discount) * self.initial

@@ -1,0 +1,107 @@
+"""Where an MDP's episodes start and its actions lead, and the occupancies that policies give it."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.numerics.precise import LIKELY, dot, epsilon
+from vbos_jax.numerics.pytree import Pytree
+
+_FEW_ACTIONS = 8
+
+
+class Dynamics(Pytree, abc.ABC):
+    """Of L steps, or discounted. With the episodes that have ended, a step's occupancies sum to 1.
+
+    Attributes:
+        transitions: `[L or 1, S, A, S]`.
+        initial: `[S]`.
+    """
+
+    transitions: Array
+    initial: Array
+
+    @property
+    @abc.abstractmethod
+    def repeats(self) -> Array | float:
+        """How many steps each one stands for: a total is this times a sum over the occupancies."""
+
+    @property
+    @abc.abstractmethod
+    def log_floor(self) -> float:
+        """What a search adds to the chance of every state, so that each has a policy."""
+
+    @abc.abstractmethod
+    def later(self, per_step: Array) -> Array:
+        """The total of `[L]` numbers over the steps after each one."""
+
+    @abc.abstractmethod
+    def earlier(self, per_step: Array) -> Array:
+        """The same over the steps before each one."""
+
+    @abc.abstractmethod
+    def occupancy(self, probs: Array) -> Array:
+        """The chance of playing each pair under a policy, both `[L, S, A]`."""
+
+    @abc.abstractmethod
+    def log_visits(self, log_probs: Array) -> Array:
+        """The log chance of being in each state, `[L, S]`, however small."""
+
+    @abc.abstractmethod
+    def floored_log_visits(self, log_probs: Array) -> Array:
+        """The same with `log_floor`."""
+
+    @abc.abstractmethod
+    def reachable(self, allowed: Array) -> Array:
+        """The states, `[L, S]`, to which the allowed pairs, `[L, S, A]`, can lead."""
+
+    @abc.abstractmethod
+    def best_returns(self, rewards: Array, allowed: Array) -> Array:
+        """Each pair's returns of R rewards, `[L, S, A, R]`, if the first is maximised afterwards.
+
+        It has no derivative.
+        """
+
+    def termination(self) -> Array:
+        """The chance that a pair ends the episode, `[L or 1, S, A]`."""
+        return shortfall(self.transitions)
+
+    def ended(self, occupancy: Array) -> Array:
+        """The chance that an episode is over before each step, `[L]`."""
+        ending = (occupancy * _at_least_zero(self.termination())).sum((1, 2))
+        return _at_least_zero(shortfall(self.initial)) + self.earlier(ending)
+
+    def rest(self, occupancy: Array) -> Array:
+        """1 − λ to full relative accuracy, `[L, 1, 1]`, at each step where a pair is `LIKELY`."""
+        others = jnp.where(occupancy > LIKELY, 0, occupancy).sum((1, 2))
+        return (others + self.ended(occupancy))[:, None, None]
+
+
+def of_best_action(returns: Array, allowed: Array) -> Array:
+    """From `[..., A, R]`, the returns of the allowed action whose first is highest, `[..., R]`."""
+    best = jnp.where(allowed, returns[..., 0], -jnp.inf).argmax(-1)
+    return jnp.take_along_axis(returns, best[..., None, None], -2)[..., 0, :]
+
+
+def over_actions(weights: Array, values: Array) -> Array:
+    """Σₐ weights · values, from `[S, A]` and `[S, A, S]`. XLA is slow to reduce a short axis."""
+    if weights.shape[1] > _FEW_ACTIONS:
+        return dot(weights[:, None], values)[:, 0]
+    return sum(
+        (weights[:, a, None] * values[:, a] for a in range(1, weights.shape[1])),
+        weights[:, :1] * values[:, 0],
+    )
+
+
+def shortfall(probs: Array) -> Array:
+    """One less the sum over the last axis. Mere rounding counts as 0, and keeps its derivative."""
+    missing = 1 - probs.sum(-1)
+    rounding = jnp.abs(missing) <= 4 * epsilon(probs)
+    return missing - jax.lax.stop_gradient(jnp.where(rounding, missing, 0))
+
+
+def _at_least_zero(values: Array) -> Array:
+    """Unlike `maximum`, it keeps the whole derivative at zero."""
+    return jnp.where(values < 0, 0, values)

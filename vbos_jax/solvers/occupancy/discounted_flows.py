@@ -1,0 +1,83 @@
+"""The discounted occupancies of all policies, where a Newton step is one linear system.
+
+`newton.py` has the equations. With one step ξ′ is ξ and v′ is v, and P includes the discount.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.numerics.diagonals import diagonal_matrix
+from vbos_jax.numerics.linalg import general_solver
+from vbos_jax.numerics.precise import dot, unit_of
+from vbos_jax.objective.discounted import Discounted
+from vbos_jax.objective.dynamics import over_actions
+from vbos_jax.solvers.occupancy.flows import Flows
+from vbos_jax.solvers.occupancy.newton import stages, with_ending
+from vbos_jax.solvers.occupancy.polytope import Advantage, Occupancy, Response, centred
+
+
+class DiscountedFlows(Flows):
+    """The weights are one policy, `[1, S, A]`.
+
+    Attributes:
+        moves: the discounted transitions with the state of ended episodes, `[S + 1, A, S + 1]`.
+    """
+
+    dynamics: Discounted
+    moves: Array
+
+    @classmethod
+    def of(cls, allowed: Array, dynamics: Discounted) -> "DiscountedFlows":
+        return cls(allowed, dynamics, dynamics.discount * with_ending(dynamics.transitions)[0])
+
+    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
+        # Returns are up to 1 / (1 − γ) rewards, and rough. Taken off the rewards as a potential,
+        # they leave a problem with the same gains, whose returns are only their errors.
+        discount, transitions = self.dynamics.discount, self.dynamics.transitions[0]
+        probs = jnp.exp(at.log_weights)
+        chain = self.dynamics.chain(probs)
+
+        def returns_of(reward: Array) -> Array:
+            return chain.rough_values((probs * reward).sum(2).T)[:, 0]
+
+        rough = jax.lax.stop_gradient(returns_of(reward + bonus))
+        rises = transitions * (rough - rough[:, None])[:, None]
+        forgone = discount * self.dynamics.ending * rough[:, None]
+        shaped = reward + bonus - (1 - discount) * rough[:, None]
+        shaped += discount * rises.sum(2) - forgone
+        size += jnp.abs(bonus) + discount * jnp.abs(rises).sum(2) + jnp.abs(forgone)
+        errors, sizes = returns_of(shaped), returns_of(size)
+        ahead = discount * dot(transitions, jnp.stack([errors, sizes], -1))[None]
+        gain = centred(shaped + ahead[..., 0], probs, 2)[0]
+        size += (probs * size).sum(2, keepdims=True)
+        return Advantage(gain, size, (rough + errors)[None], ahead[..., 1] + sizes[:, None])
+
+    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Response:
+        steps = stages(self.dynamics, at, curvature, damping, gains)
+        step, states = jax.tree.map(lambda leaf: leaf[0], steps), len(self.moves)
+        pairs, likeliest = jnp.exp(step.log_pairs), step.likeliest
+        visits = pairs.sum(1, keepdims=True)
+
+        def inflow(per_pair: Array) -> Array:
+            """B times `[S, A, N]`."""
+            weighted = jax.lax.collapse(pairs[..., None] * per_pair, 0, 2)
+            return dot(jax.lax.collapse(self.moves, 0, 2).T, weighted) / visits
+
+        # The likeliest state's ξ follows from the others', and so does its flow equation. Prices
+        # are measured from its own, whose place goes to (1 − γ) times their level. Each of these
+        # removes a direction in which the system is as near singular as γ is near 1.
+        onward, identity = over_actions(step.kept, self.moves), jnp.eye(states, dtype=pairs.dtype)
+        flow_in_change = step.balanced(identity - (visits * onward).T / visits)
+        flow_in_prices = jnp.where(likeliest, 0, -inflow(step.steering(self.moves)))
+        price_in_change = step.balanced(diagonal_matrix(step.own_slope))
+        price_in_prices = jnp.where(likeliest, 1, identity - onward)
+        skipped = likeliest[:, None]
+        flow = jnp.where(skipped, identity, flow_in_change), jnp.where(skipped, 0, flow_in_prices)
+        matrix = jnp.block([list(flow), [price_in_change, price_in_prices]])
+        targets = jnp.concatenate([jnp.where(skipped, 0, inflow(step.direct)), step.own_gain])
+        unit = unit_of(matrix, 1)  # pivoting needs rows of one size
+        change, prices = jnp.split(general_solver(matrix / unit)(targets / unit), 2)
+        change = step.completed(change)
+        move = step.move(dot(self.moves, jnp.where(skipped, 0, prices)), change)
+        return Response(move[None, :-1], change[None, :-1, None])

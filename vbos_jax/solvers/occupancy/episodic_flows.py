@@ -1,0 +1,87 @@
+"""The occupancies of all policies over L steps, where a Newton step is a Riccati recursion.
+
+`newton.py` has the equations. Going backwards, suppose v′ = n′ − N′ ξ′. Then
+
+    (I + C N′) ξ′ = C n′ + B (g̃/h + t ξ),        v = Σₐ π t (g − k ξ + P v′) = n − N ξ
+
+So each step costs one S × S factorisation. It solves for ξ′ and not for v′, whose rounding would
+give tied routes different prices, and be divided by their tiny h.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbos_jax.numerics.linalg import general_solver
+from vbos_jax.numerics.log_products import quick_ratios
+from vbos_jax.numerics.precise import dot, unit_of
+from vbos_jax.objective.dynamics import over_actions
+from vbos_jax.objective.episodes import Episodes
+from vbos_jax.solvers.occupancy.flows import Flows
+from vbos_jax.solvers.occupancy.newton import Stage, stages, with_ending
+from vbos_jax.solvers.occupancy.polytope import Advantage, Occupancy, Response, centred
+
+
+class EpisodicFlows(Flows):
+    """The weights are a policy for each step."""
+
+    dynamics: Episodes
+
+    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
+        # Returns are held as a level and offsets from it, so that long episodes cost no digits.
+        def step(ahead: tuple, transitions: Array, entry: tuple) -> tuple[tuple, Advantage]:
+            (offsets, level), (probs, reward, size, ending, usual) = ahead, entry
+            expected = dot(transitions, jnp.stack([offsets, jnp.abs(offsets)], -1))
+            gain, returns = centred(reward + expected[..., 0] - ending * level, probs, 1)
+            size += expected[..., 1] + jnp.abs(ending * level)
+            size += (probs * size).sum(1, keepdims=True)
+            shift = jax.lax.stop_gradient(
+                returns[jnp.where(usual, jnp.abs(returns), jnp.inf).argmin()]
+            )
+            return (returns - shift, level + shift), Advantage(gain, size, returns + level)
+
+        visits = at.log_pairs.max(2)
+        usual = visits >= visits.max(1, keepdims=True) - 7
+        ending = jnp.broadcast_to(self.dynamics.termination(), reward.shape)
+        entries = jnp.exp(at.log_weights), reward + bonus, size + jnp.abs(bonus), ending, usual
+        last = jnp.zeros(reward.shape[1], reward.dtype), jnp.zeros((), reward.dtype)
+        return self.dynamics.over_steps(step, last, entries, back=True)[1]
+
+    def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Response:
+        steps = stages(self.dynamics, at, curvature, damping, gains)
+        _, states, count = steps.own_gain.shape
+
+        def back(ahead: tuple, transitions: Array, entry: tuple) -> tuple[tuple, tuple]:
+            (slope, constant), (step, following) = ahead, entry
+            shares = _shares(step, following, transitions)
+            coupling = dot(shares, step.steering(transitions).reshape(-1, states))  # C
+            inflow = step.balanced(over_actions(step.passed, shares.T.reshape(transitions.shape)).T)
+            push = dot(shares, step.direct.reshape(-1, count))  # B g̃/h
+            matrix = jnp.eye(states, dtype=slope.dtype) + dot(coupling, slope)
+            unit = unit_of(matrix, 1)  # pivoting needs rows of one size
+            solve = general_solver(matrix / unit)
+            constant -= dot(slope, solve((push + dot(coupling, constant)) / unit))
+            slope = dot(slope, solve(inflow / unit))
+            onward = over_actions(step.kept, transitions)
+            slope_here = step.balanced(jnp.diag(step.own_slope)) + dot(onward, slope)
+            return (slope_here, step.own_gain + dot(onward, constant)), (slope, constant)
+
+        def forth(change: Array, transitions: Array, entry: tuple) -> tuple[Array, Response]:
+            step, following, (slope, constant) = entry
+            change = step.completed(change)
+            move = step.move(dot(transitions, constant - dot(slope, change)), change)
+            pairs = (move + change[:, None]).reshape(-1, count)
+            onward = dot(_shares(step, following, transitions), pairs)
+            return onward, Response(move[:-1], change[:-1, None])
+
+        following = jnp.roll(steps.log_visits, -1, 0).at[-1].set(0)
+        zeros = jnp.zeros((states, states), gains.dtype), jnp.zeros((states, count), gains.dtype)
+        dynamics = self.dynamics._replace(transitions=with_ending(self.dynamics.transitions))
+        prices = dynamics.over_steps(back, zeros, (steps, following), back=True)[1]
+        return dynamics.over_steps(forth, zeros[1], (steps, following, prices), back=False)[1]
+
+
+def _shares(step: Stage, next_log_visits: Array, transitions: Array) -> Array:
+    """B, `[S, S · A]`."""
+    ratios = quick_ratios(step.log_pairs.reshape(1, -1), next_log_visits[:, None])
+    return ratios * jax.lax.collapse(transitions, 0, 2).T
