@@ -1,10 +1,12 @@
-"""Ctrl-C while the `vbos` command is still importing JAX.
+"""Ctrl-C and garbage collection while the `vbos` command is still importing JAX.
 
 Python imports the package before any of the command's code runs, so the package imports this
 module first. It does nothing in any other program. A `KeyboardInterrupt` would not do here: inside
-an extension module's import it can become an `ImportError`, or be lost.
+an extension module's import it can become an `ImportError`, or be lost. The collector is off,
+since imports make little garbage, and looking for it takes a good part of a short run.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -16,9 +18,12 @@ INTERRUPTED = 130  # the exit code
 
 
 def finish() -> None:
-    """Makes Ctrl-C raise `KeyboardInterrupt` again, if this module had changed that."""
+    """Undoes what this module changed. What has been imported is never collected, even at exit."""
     if signal.getsignal(signal.SIGINT) is _leave:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    if _PAUSES_COLLECTOR and not gc.isenabled():
+        gc.freeze()
+        gc.enable()
 
 
 def _leave(*_: object) -> None:
@@ -37,6 +42,9 @@ def _is_the_command() -> bool:
     )
 
 
+_PAUSES_COLLECTOR = _is_the_command() and gc.isenabled()
+if _PAUSES_COLLECTOR:
+    gc.disable()
 if (
     _is_the_command()
     and threading.current_thread() is threading.main_thread()

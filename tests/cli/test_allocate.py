@@ -22,28 +22,6 @@ MEANS = "arm,mean,std\nA,1,0.2\nB,0.6,0.4\nC,0.1,0.5\n"
 COUNTS = "arm,trials,successes\nA,1000,50\nB,300,12\nC,0,0\n"
 
 
-@pytest.fixture
-def allocate(tmp_path, capsys):
-    """Runs the command on a table, without float64 as users do, and gives what it printed."""
-
-    def allocate(table, flags="", code=0):
-        (tmp_path / "table.csv").write_text(table, "utf-8")
-        with jax.enable_x64(False):
-            assert main(["allocate", str(tmp_path / "table.csv"), *flags.split()]) == code
-            assert not jax.config.jax_enable_x64
-        return capsys.readouterr()
-
-    return allocate
-
-
-@pytest.fixture
-def shares(allocate):
-    def shares(table, flags=""):
-        return [row["share"] for row in json.loads(allocate(table, f"{flags} --format json").out)]
-
-    return shares
-
-
 def gaussian_shares(mean, std, floor=0):
     """The paper's optimality conditions, by bisection on the price."""
     mean, std = np.asarray(mean) - np.max(mean), np.asarray(std)
@@ -142,8 +120,8 @@ def test_every_option_applies_to_each_group_on_its_own(shares):
 
 @pytest.mark.slow
 def test_hundreds_of_real_tests_are_one_solve_that_agrees_with_the_library(shares, monkeypatch):
-    calls, solve = [], solving._allocate
-    monkeypatch.setattr(solving, "_allocate", lambda *block: calls.append(1) or solve(*block))
+    calls, solve = [], solving._solve_block
+    monkeypatch.setattr(solving, "_solve_block", lambda *block: calls.append(1) or solve(*block))
     path = ROOT / "vbos_jax/environments/data/upworthy.csv"
     found = shares(path.read_text(), "--group test")
     test, arm, trials, clicks = np.loadtxt(path, int, delimiter=",", skiprows=1).T
@@ -157,15 +135,38 @@ def test_hundreds_of_real_tests_are_one_solve_that_agrees_with_the_library(share
 @pytest.mark.slow
 def test_a_huge_group_takes_little_memory_for_each_arm():
     ones = np.ones((1, 2**20))
-    policy = solving.Policy(horizon=None, batch=1.0, noise_std=None, floor=None, exploration=1.0)
-    program = solving._allocate.lower({"alpha": ones, "beta": ones}, ones > 0, policy).compile()
+    inputs = {"alpha": ones, "beta": ones, "mask": ones > 0, "exploration": 1.0}
+    program = jax.jit(solving._allocate, static_argnums=0).lower(0, inputs).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2000 * ones.size
 
 
-def test_the_example_prints_what_the_manual_shows(allocate):
-    printed = allocate((ROOT / "examples/headlines.csv").read_text())
-    assert printed.err + printed.out in (ROOT / "docs/allocate.md").read_text("utf-8")
-    assert "--horizon N would explore less" in printed.err
+def test_limits_hold_and_the_other_arms_share_the_rest(shares):
+    expected = gaussian_shares([1, 0.6], [0.2, 0.4])
+    assert shares(MEANS, "--exclude C") == pytest.approx([*expected, 0], abs=1e-9)
+    assert shares(MEANS, "--cap 0.5 --fix C=10%") == pytest.approx([0.5, 0.4, 0.1], abs=1e-9)
+    assert shares(MEANS, "--fix A=0.1 --fix B=0.2 --fix C=0.7") == pytest.approx([0.1, 0.2, 0.7])
+    assert shares(MEANS, "--cap 0.3333333333") == pytest.approx([1 / 3] * 3)
+    assert shares(MEANS, "--fix A=0 --fix B=1") == pytest.approx([0, 1, 0])
+    assert shares(MEANS, "--cap 0.6 --exploration 0") == pytest.approx([0.6, 0.4, 0])
+
+
+def test_minimizing_turns_the_rewards_over(shares):
+    expected = gaussian_shares([-1, -0.6, -0.1], [0.2, 0.4, 0.5])
+    assert shares(MEANS, "--minimize") == pytest.approx(expected, abs=1e-9)
+    found = shares("arm,trials,successes\nA,40,12\nB,25,5\n", "--minimize --prior 2,8")
+    assert found == pytest.approx(two_beta_shares((36, 14), (28, 7)), abs=1e-7)
+
+
+def test_a_spread_beside_a_count_gives_the_standard_error(shares):
+    table = "arm,n,mean,sd\nA,100,1,2\nB,25,0.6,2\nC,400,0.1,10\n"
+    assert shares(table, "--sd sd") == pytest.approx(shares(MEANS), abs=1e-9)
+
+
+def test_beliefs_that_mislead_without_auto_are_warned_of(allocate):
+    rare = "arm,impressions,clicks\nA,100000,200\nB,100000,260\nC,300,0\n"
+    assert "Beta(1, 1) makes 'C' look" in allocate(rare).err
+    assert "Beta(1, 1)" not in allocate(rare, "--prior 1,500").err + allocate(rare[:-8]).err
+    assert "the mean of 'new' is known exactly" in allocate(MEANS + "new,0,0\n").err
 
 
 def test_names_cannot_become_formulas_and_json_keeps_them(allocate):
@@ -181,17 +182,18 @@ def test_names_cannot_become_formulas_and_json_keeps_them(allocate):
 
 def test_the_table_stays_aligned_whatever_the_names(allocate):
     table = 'arm,mean,std\n"a\nb",0,1\n\x1b[2J\u202e,0,1\n日本語,0,1\ne\u0301,0,1\n'
-    assert allocate(table).out.splitlines() == [
-        "arm            mean  std   share",
-        "a\\nb              0    1  25.00%",
-        "\\x1b[2J\\u202e     0    1  25.00%",
-        "日本語            0    1  25.00%",
-        "e\u0301                 0    1  25.00%",
+    *rows, verdict = allocate(table).out.splitlines()
+    assert [row.partition("  0  ")[0] for row in rows[1:]] == [
+        "a\\nb            ",
+        "\\x1b[2J\\u202e   ",
+        "日本語          ",
+        "e\u0301               ",
     ]
+    assert verdict.isprintable()
 
 
 def test_one_long_name_does_not_widen_the_other_rows(allocate):
-    assert len(allocate(MEANS + "x" * 10_000 + ",0,1\n").out) < 10_200
+    assert len(allocate(MEANS + "x" * 10_000 + ",0,1\n").out) < 11_000
 
 
 def test_an_ascii_terminal_gets_escapes_and_a_program_gets_utf8(allocate, monkeypatch):
@@ -218,12 +220,32 @@ def test_an_ascii_terminal_gets_escapes_and_a_program_gets_utf8(allocate, monkey
         (COUNTS, "--group test", "--group 'test' is not among the columns 'arm'"),
         (COUNTS, "--trials trials --successes trials", "both name 'trials'"),
         (COUNTS, "--successes successes --mean trials", "does not go with"),
+        (COUNTS, "--horizon 50.000", "'50.000' is ambiguous: 50000 or 50?"),
+        (COUNTS, "--horizon 1e5 --batch 1.500", "is ambiguous"),
+        (COUNTS, "--auto --prior 1,9", "--prior does not go with --auto"),
+        (COUNTS, "--exclude D", "--exclude 'D' is not among the arms 'A', 'B', 'C'"),
+        (COUNTS, "--exclude A --exclude B --exclude C", "has no arm left"),
+        (COUNTS, "--fix a=0.1", "--fix 'a' is not among the arms"),
+        (COUNTS, "--fix A", "not an arm and a share"),
+        (COUNTS, "--fix A=0.1 --fix A=0.2", "follows another --fix"),
+        (COUNTS, "--fix A=0.1 --exclude A", "that --exclude leaves out"),
+        (COUNTS, "--fix A=0.6 --fix B=60%", "--fix gives 120% of the traffic"),
+        (COUNTS, "--fix A=0.2 --fix B=0.2 --exclude C", "--fix gives 40% of the traffic"),
+        (COUNTS, "--fix A=0.5 --floor 0.3", "--fix and --floor 0.3 give 110%"),
+        (COUNTS, "--fix A=0.1 --cap 0.4", "--fix and --cap 0.4 give 90%"),
+        (COUNTS, "--fix A=0.6 --cap 0.5", "is above --cap 0.5"),
+        (COUNTS, "--cap 0.4 --exclude C", "has 2 arms, so --cap can be 1/2 at least"),
+        (COUNTS, "--cap 0.2 --floor 0.3", "--floor 0.3 is above --cap 0.2"),
+        (COUNTS, "--plot shares.txt", "must end in .png"),
+        (COUNTS, "--plot nowhere/shares.png", "folder that does not exist"),
+        (COUNTS, "--sheet one", "--sheet applies to a workbook"),
+        (MEANS + "D,0,0", "--auto", "row 5: '0' in 'std' does not tell --auto how many trials"),
         (MEANS, "--prior 1,1", "--prior applies to trials"),
         (MEANS, "--horizon 100", "(--trials), or give the std of one reward with --noise-std"),
     ],
 )
 def test_a_mistake_gets_one_line_before_any_solve(allocate, monkeypatch, table, flags, cause):
-    monkeypatch.setattr(solving, "_allocate", None)
+    monkeypatch.setattr(solving, "_solve_block", None)
     printed = allocate(table, flags, code=2)
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert cause in printed.err
@@ -232,14 +254,14 @@ def test_a_mistake_gets_one_line_before_any_solve(allocate, monkeypatch, table, 
 def test_a_file_that_cannot_be_read_gets_one_line(tmp_path, capsys):
     with (tmp_path / "huge.csv").open("wb") as sparse:
         sparse.truncate(500_000_001)
-    for name, cause in {"huge.csv": "500 MB", "none.csv": "cannot read", "": "cannot read"}.items():
+    for name, cause in {"huge.csv": "limit", "none.csv": "cannot read", "": "cannot read"}.items():
         assert main(["allocate", str(tmp_path / name)]) == 2
         assert cause in capsys.readouterr().err
 
 
 def test_a_solve_that_falls_short_prints_no_shares(allocate, monkeypatch):
     status = np.array([vbos.Status.CONVERGED, vbos.Status.MAX_STEPS])
-    monkeypatch.setattr(solving, "_allocate", lambda _, mask, policy: (mask * 1.0, status))
+    monkeypatch.setattr(solving, "_solve_block", lambda inputs, _: (status, inputs["mask"]))
     printed = allocate("t,arm,n,wins\nx,A,1,0\ny,A,1,0\n", "--group t", code=2)
     assert not printed.out
     assert "row 3: 'y' in 't' could not be solved" in printed.err

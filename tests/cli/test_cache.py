@@ -8,25 +8,11 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from vbos_jax.cli import allocate, cache, main
 
 DIRECTORY = "jax_compilation_cache_dir"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """The command's cache folder, in a process that has set no cache of its own."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    for name in [name for name in os.environ if name.startswith("JAX_") and "CACHE" in name]:
-        monkeypatch.delenv(name)
-    monkeypatch.setattr(cache, "_WORTH_KEEPING", 0)
-    reset_cache()
-    with cache._setting(DIRECTORY, None), cache._setting("jax_enable_compilation_cache", True):
-        yield tmp_path / "vbos_jax"
-    reset_cache()
 
 
 def compile_something():

@@ -1,32 +1,16 @@
 """Tables as people save them give the right numbers, or one line that names the row and cause."""
 
-import io
 import random
 import sys
 
 import pytest
 
-from vbos_jax.cli.allocate import text
-from vbos_jax.cli.allocate.results import read_results
+from vbos_jax.cli.allocate.reading import cells as gathering
+from vbos_jax.cli.allocate.reading import dialects, text
 
 CLEAN = "variant,visitors,conversions\nControl,12611,1055\nCafé,3750,40\n007,1203684,96200\n"
 COUNTS = {"trials": [12611, 3750, 1203684], "successes": [1055, 40, 96200]}
 HEADER = "arm,trials,successes\n"
-
-
-@pytest.fixture
-def read(monkeypatch):
-    """Reads text or bytes from standard input, and gives the names, the numbers and the notes."""
-
-    def read(content, wants_trials=False, **flags):
-        data = content.encode() if isinstance(content, str) else content
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
-        notes = []
-        results = read_results("-", flags, wants_trials, notes)
-        numbers = {role: values.tolist() for role, values in results.numbers.items()}
-        return results.cells.columns["arm"], numbers, " ".join(notes)
-
-    return read
 
 
 def lines(change):
@@ -149,8 +133,9 @@ def test_flags_name_the_columns(read):
     )
     funnel = read(table, arm="Farbe", trials="clicks", successes="conversions")[1]
     assert funnel == {"trials": [30], "successes": [4]}
-    assert read(table, arm="Farbe", mean="mean")[1] == {"mean": [0.5], "std": [0.25]}
-    assert read(table, True, arm="Farbe", mean="mean")[1]["trials"] == [900]
+    means = {"mean": [0.5], "std": [0.25]}
+    assert read(table, arm="Farbe", mean="mean")[1] == means | {"trials": [900]}
+    assert read(table.replace("900", "many"), arm="Farbe", mean="mean")[1] == means
 
 
 def test_an_arm_that_only_may_be_a_total_is_kept_and_noted(read):
@@ -173,9 +158,7 @@ def test_a_slip_in_a_groups_name_is_noted(read):
         (CLEAN.encode("utf-16")[:-1], "row 4: this is not UTF-16"),
         (HEADER, "row 1: the header has no rows"),
         ("A,10,1\nB,20,2", "row 1: found no header"),
-        ("arm trials successes\nA 10 1", "row 1: found no header"),
         ("Title\narm,trials\nA,10", "row 2: no column for the successes.*--successes"),
-        ("arm,trials,Success %\nA,10,5", "no column for the successes"),
         ("arm,Views (thousands),clicks\nA,10,5", "no column for the trials"),
         ("arm,mean\nA,10", "no column for the std"),
         ("day,trials,successes\nA,10,1", "no column for the arm among 'day'"),
@@ -184,19 +167,18 @@ def test_a_slip_in_a_groups_name_is_noted(read):
         ("arm,n,wins,mean,sd\nA,9,2,1,1", "Choose with --successes or --mean"),
         ("A,10,1\n" + HEADER + "B,20,2", "row 1: these results are above the header"),
         (HEADER + "A,10,1\n\nB,10,11", "row 4: '11' in 'successes' is more successes than trials"),
-        (HEADER + "A,10,1\nB,9,1\n A ,8,1", "row 4: 'A' in 'arm' is repeated from row 2"),
-        (HEADER + "é,10,1\ne\u0301,9,1", "row 3: .* is repeated from row 2"),
+        ("arm,mean,std\né,10,1\ne\u0301,9,1", "row 3: .* is repeated from row 2"),
         ("test," + HEADER + "x,A,9,1\ny,A,9,1", "row 3: .* repeated .* --group"),
         (CLEAN + "Grand Total,5,1", "row 5: 'Grand Total' .* totals row"),
-        ("arm,mean,std\nA,1,1\nTOTAL:,1,1", "row 3: .* totals row"),
-        (HEADER + "A,10,1\nAll variants,30,3\nB,20,2", "row 3: .* totals row"),
         (CLEAN + "Yhteensä,1220045,97295", "row 5: .* totals row"),
-        (CLEAN + ",1220045,97295", "row 5: 'variant' is empty"),
+        (CLEAN + ",1220040,97295", "row 5: 'variant' is empty"),
         (HEADER + "A,,1", "row 2: 'trials' is empty"),
         (HEADER + "A,10,1\nExported today", "row 3: 'trials' is empty"),
         (HEADER + "A,1,234,56", "row 2: there are 4 cells for 3"),
         ("arm,trials,successes,\nA,500,123,56", "row 2: there are 4 cells for 3"),
         ("arm,trials,successes,remark\nA,500,123,56,", "row 2: there are 5 cells for 4"),
+        ('"arm","trials","successes"\n"A","100","30"\n"B","100","5', "row 3: a quote is not"),
+        ("|arm|n|wins|\n|-|-|-|\n|A|100|30|\n|B|100|5", "row 4: the closing bar is missing"),
         (HEADER + '"A,10,1\nB,20,2\n"C",30,3', "row 2: a quote is not closed"),
         ('arm,n,wins,remark\nA,9,1,"good\nB,9,2,bad', "row 2: a quote is not closed"),
         *[
@@ -221,16 +203,30 @@ def test_a_fault_is_named_with_its_row(read, content, message):
         read(content)
 
 
-def test_the_size_limits_hold_to_the_line_and_the_byte(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINES", 4)
-    monkeypatch.setattr(text, "MAX_BYTES", len(CLEAN.encode()))
+def test_the_size_limits_hold_to_the_row_and_the_character(read, monkeypatch):
+    monkeypatch.setattr(gathering, "MAX_ROWS", 3)
+    monkeypatch.setattr(gathering, "MAX_CHARACTERS", 41)
     assert read(CLEAN)[1] == COUNTS
-    for content in (" " + CLEAN, HEADER + "a\r" * 4):
-        with pytest.raises(ValueError, match="over the limit of 4 lines"):
+    for content in (CLEAN.replace("007", "0007"), HEADER + "a,1,0\r" * 4):
+        with pytest.raises(ValueError, match="over the limit of 3 rows"):
             read(content)
 
 
-def test_a_long_stream_is_refused_before_its_end(read):
-    with pytest.raises(ValueError, match="over the limit of 5,000,000 lines"):
-        read(b"a\n" * 6_000_000)
+@pytest.mark.parametrize("row", [b"a,1,0\n", b"endless"])
+def test_a_long_stream_is_refused_before_its_end(read, monkeypatch, row):
+    monkeypatch.setattr(gathering, "MAX_ROWS", 1000)
+    with pytest.raises(ValueError, match="over the limit of 1"):
+        read(HEADER.encode() + row * 2_000_000)
     assert sys.stdin.buffer.read(1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("size", [5, 6, 7])
+def test_pieces_and_batches_may_end_anywhere(read, monkeypatch, encoding, size):
+    monkeypatch.setattr(text, "_PIECE", 4 * size + 1)
+    monkeypatch.setattr(dialects.split_records, "__defaults__", (size,))
+    names = [f"é{i}" + "\nb" * (i % 3) for i in range(40)]
+    table = HEADER + "".join(f'"{name}",10,1\n' for name in names)
+    assert read(table.replace("\n", "\r\n").encode(encoding))[0] == names
+    with pytest.raises(ValueError, match="row 42: a quote is not closed"):
+        read((table + 'last,10,"1').encode(encoding))

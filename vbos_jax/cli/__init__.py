@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -10,11 +11,9 @@ from typing import NoReturn
 from jax.errors import JaxRuntimeError
 
 from vbos_jax import __version__, _startup
-from vbos_jax.cli import allocate, paper, run
 from vbos_jax.cli.cache import compilation_cache
-from vbos_jax.experiments import plots
 
-_COMMANDS = (allocate, run, paper)
+_COMMANDS = ("allocate", "run", "paper")
 _CLOSED_PIPE = 141  # the exit code that a shell gives for SIGPIPE
 
 
@@ -25,8 +24,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = argparse.Namespace()
     try:
-        _startup.finish()
-        _parser().parse_args(arguments, options)
+        try:
+            parser = _parser(sys.argv[1:] if arguments is None else arguments)
+        finally:
+            _startup.finish()
+        parser.parse_args(arguments, options)
         with compilation_cache() if arguments is None else contextlib.nullcontext():
             options.execute(options)
     except BrokenPipeError:
@@ -46,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"vbos: interrupted.{hint}", file=sys.stderr)
         return _startup.INTERRUPTED
     if getattr(options, "out", None) is not None:
+        from vbos_jax.experiments import plots
+
         print(f"The results are in {options.out}")
         if not plots.available():
             print("For plots, install matplotlib (the `plot` extra) and repeat the command.")
@@ -65,12 +69,14 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
-def _parser() -> _Parser:
+def _parser(arguments: Sequence[str]) -> _Parser:
+    """Imports only the subcommand that is named, if one is."""
     parser = _Parser(
         prog="vbos", description="Splits traffic with VBOS, and compares it with its baselines."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True)
-    for command in _COMMANDS:
+    for name in [name for name in _COMMANDS if name in arguments[:1]] or _COMMANDS:
+        command = importlib.import_module(f"{__name__}.{name}")
         command.register(commands).set_defaults(execute=command.execute)
     return parser

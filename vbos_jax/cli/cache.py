@@ -1,6 +1,8 @@
 """JAX's persistent compilation cache, in the user's cache folder, while the command runs."""
 
 import contextlib
+import contextvars
+import math
 import os
 import re
 import sys
@@ -16,6 +18,7 @@ _MAX_BYTES = 250_000_000  # JAX's own limit needs a package that the core instal
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _WORTH_KEEPING = 0.05  # seconds to compile. JAX's default of 1 would skip a Gaussian solve.
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '(\w*)"
+_FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
 
 
 @contextlib.contextmanager
@@ -35,7 +38,18 @@ def compilation_cache() -> Iterator[None]:
             stack.callback(reset_cache)
             stack.enter_context(_setting("jax_compilation_cache_dir", str(folder)))
             stack.enter_context(_mending(folder))
+            stack.callback(_FOLDER.reset, _FOLDER.set(folder))
         yield
+
+
+def own_folder() -> Path | None:
+    """The cache's folder, while the command keeps one of its own."""
+    return _FOLDER.get()
+
+
+def paused() -> contextlib.AbstractContextManager[None]:
+    """For compiling a program that is kept in another way."""
+    return _setting(_THRESHOLD, math.inf)
 
 
 @contextlib.contextmanager

@@ -17,7 +17,8 @@ def register(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
         "--agents",
         type=_names,
         help=f"any of {','.join(AGENTS)} (default: vbos,thompson); for deep-sea and river-swim, "
-        f"any of {','.join(PLANNERS)} (default: all)",
+        f"any of {','.join(PLANNERS)} (the default) and vbos-auto; for steady-river and "
+        "frozen-lake, vbos-auto and psrl (default: both)",
     )
     for name, meaning in {
         "seeds": "independent runs of each agent",

@@ -1,9 +1,11 @@
 """Putting a table's own text into a message of one line."""
 
+import unicodedata
 from collections.abc import Sequence
 
 _LONGEST_CELL = 60
 _LONGEST_LIST = 8
+_JOINERS = "\u200c\u200d"  # part of the spelling of Persian, and of emoji
 
 
 def quoted(cell: str) -> str:
@@ -15,3 +17,13 @@ def listed(cells: Sequence[str]) -> str:
     """The first few cells, quoted."""
     rest = len(cells) - _LONGEST_LIST
     return ", ".join(map(quoted, cells[:_LONGEST_LIST])) + (f" and {rest:,} more" * (rest > 0))
+
+
+def visible(name: str) -> str:
+    """A name with its control characters escaped."""
+    return name if name.isprintable() else "".join(map(_escaped, name))
+
+
+def _escaped(character: str) -> str:
+    is_seen = character.isprintable() or unicodedata.category(character) == "Zs"
+    return character if is_seen or character in _JOINERS else repr(character)[1:-1]

@@ -1,7 +1,8 @@
-"""Printing the shares as an aligned table, CSV or JSON."""
+"""Printing the answer as an aligned table, CSV or JSON."""
 
 import itertools
 import json
+import math
 import re
 import sys
 import unicodedata
@@ -9,17 +10,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vbos_jax.cli.allocate.results import Results
+from vbos_jax.cli.allocate.messages import visible
+from vbos_jax.cli.allocate.reading.results import Results
+from vbos_jax.cli.allocate.shares import Answer
+from vbos_jax.cli.allocate.verdict import chance_text, reward_texts, verdicts
 
 _WIDEST = 120  # a longer name sticks out, rather than widen every row
-_JOINERS = "\u200c\u200d"  # part of the spelling of Persian, and of emoji
+_DETAILS = ("estimate", "low", "high", "chance_best", "expected_loss")
+_DIGITS = {"mean": 10, "std": 4}
 _FORMULA_STARTS = "=+-@＝＋－＠"
 _NEEDS_QUOTES = re.compile(r'[",;\t\n]')  # a spreadsheet may split at any of these separators
 
 
-def print_shares(results: Results, shares: np.ndarray, form: str) -> None:
+def print_answer(results: Results, answer: Answer, form: str) -> None:
     """Writes one of `FORMATS` to standard output: for programs in UTF-8, whatever the locale."""
-    lines = FORMATS[form](results, shares.tolist())
+    lines = FORMATS[form](results, answer)
     binary = None if form == "table" else getattr(sys.stdout, "buffer", None)
     while text := "".join(itertools.islice(lines, 10_000)):
         if binary is None:
@@ -33,13 +38,26 @@ def _labels(results: Results) -> dict[str, list[str]]:
     return {role: x for role, x in results.cells.columns.items() if role in ("group", "arm")}
 
 
-def _table(results: Results, shares: list[float]) -> Iterator[str]:
-    """Shows the numbers too, as they were read."""
-    left = [[role, *map(_visible, names)] for role, names in _labels(results).items()]
-    right = [[role, *(f"{x:.15g}" for x in xs.tolist())] for role, xs in results.numbers.items()]
-    right.append(["share", *map(_percent, shares)])
+def _table(results: Results, answer: Answer) -> Iterator[str]:
+    """Shows the numbers too, as they were read, and ends on how things stand."""
+    assert answer.standing is not None
+    estimate, interval, loss = reward_texts(results, answer.standing)
+    left = [[role, *map(_printable, names)] for role, names in _labels(results).items()]
+    right = [
+        ["std error" if role == "std" else role, *(f"{x:.{_DIGITS.get(role, 13)}g}" for x in xs)]
+        for role, xs in results.numbers.items()
+    ]
+    chances = zip(answer.standing.chance.tolist(), answer.limits.playable, strict=True)
+    right += [
+        ["estimate", *estimate],
+        ["95% interval", *interval],
+        ["chance best", *(chance_text(x) if playable else "-" for x, playable in chances)],
+        ["expected loss", *loss],
+        ["share", *map(_percent, answer.shares.tolist())],
+    ]
     aligned = [*map(_flush_left, left), *map(_flush_right, right)]
-    return ("  ".join(row) + "\n" for row in zip(*aligned, strict=True))
+    yield from ("  ".join(row) + "\n" for row in zip(*aligned, strict=True))
+    yield from (_printable(line) + "\n" for line in verdicts(results, answer))
 
 
 def _percent(share: float) -> str:
@@ -57,20 +75,12 @@ def _flush_right(column: list[str]) -> Iterator[str]:
     return (cell.rjust(widest) for cell in column)
 
 
-def _visible(name: str) -> str:
+def _printable(name: str) -> str:
     """Escapes control characters, and those that the terminal's encoding lacks."""
-    if not name.isprintable():
-        name = "".join(
-            x if x in _JOINERS or unicodedata.category(x) == "Zs" else _escaped(x) for x in name
-        )
-    if name.isascii():
+    if (name := visible(name)).isascii():
         return name
     encoding = sys.stdout.encoding or "utf-8"
     return name.encode(encoding, "backslashreplace").decode(encoding)
-
-
-def _escaped(character: str) -> str:
-    return character if character.isprintable() else repr(character)[1:-1]
 
 
 def _width(text: str) -> int:
@@ -81,11 +91,22 @@ def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(x) in ("W", "F") else 1 for x in spacing)
 
 
-def _csv(results: Results, shares: list[float]) -> Iterator[str]:
-    labels = _labels(results)
-    yield ",".join([*labels, "share"]) + "\n"
-    for *names, share in zip(*labels.values(), shares, strict=True):
-        yield f"{','.join(map(_csv_text, names))},{share:.12g}\n"
+def _figures(answer: Answer) -> dict[str, np.ndarray]:
+    """The numbers for a program, by their keys."""
+    details = () if answer.standing is None else zip(_DETAILS, answer.standing, strict=True)
+    return {"share": answer.shares, **dict(details)}
+
+
+def _texts(values: np.ndarray, missing: str) -> Iterator[str]:
+    return (missing if math.isnan(x) else repr(float(f"{x:.12g}")) for x in values.tolist())
+
+
+def _csv(results: Results, answer: Answer) -> Iterator[str]:
+    labels, figures = _labels(results), _figures(answer)
+    columns: list[Iterator[str]] = [map(_csv_text, names) for names in labels.values()]
+    columns += [(x.removesuffix(".0") for x in _texts(values, "")) for values in figures.values()]
+    yield ",".join([*labels, *figures]) + "\n"
+    yield from (",".join(row) + "\n" for row in zip(*columns, strict=True))
 
 
 def _csv_text(name: str) -> str:
@@ -95,12 +116,14 @@ def _csv_text(name: str) -> str:
     return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
 
 
-def _json(results: Results, shares: list[float]) -> Iterator[str]:
-    labels = _labels(results)
-    keys, before = [*labels, "share"], "[\n"
-    for *names, share in zip(*labels.values(), shares, strict=True):
-        values = [*names, float(f"{share:.12g}")]
-        yield f"{before}  {json.dumps(dict(zip(keys, values, strict=True)))}"
+def _json(results: Results, answer: Answer) -> Iterator[str]:
+    labels, figures = _labels(results), _figures(answer)
+    columns: list[Iterator[str]] = [map(json.dumps, names) for names in labels.values()]
+    columns += [_texts(values, "null") for values in figures.values()]
+    keys, before = [*labels, *figures], "[\n"
+    for row in zip(*columns, strict=True):
+        pairs = (f'"{key}": {text}' for key, text in zip(keys, row, strict=True))
+        yield f"{before}  {{{', '.join(pairs)}}}"
         before = ",\n"
     yield "\n]\n"
 

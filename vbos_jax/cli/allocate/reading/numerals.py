@@ -4,14 +4,21 @@ import re
 
 import numpy as np
 
-from vbos_jax.cli.allocate.cells import Cells
-from vbos_jax.cli.allocate.header import COUNTS
 from vbos_jax.cli.allocate.messages import quoted
+from vbos_jax.cli.allocate.reading.cells import Cells
+from vbos_jax.cli.allocate.reading.header import LABELS
+from vbos_jax.cli.allocate.reading.names import COUNTS, words
+
+MAX_COUNT = 1e12  # as for a Beta's parameters
+MAX_SIZE = 1e100
+TRUTHS = dict.fromkeys(["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"], 1.0)
+TRUTHS |= dict.fromkeys(["0", "false", "f", "no", "n", "falsch", "faux", "falso"], 0.0)
 
 _OTHER = {".": ",", ",": "."}
 _GAPS = " \xa0\u2009\u202f'’"  # between thousands, whatever the decimal mark
 _UNITS = "%$€£¥₹"
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")  # such as 1.234
+_HIGHEST_CTR = 0.2  # that is believed as a fraction, since Meta writes 0.8% as 0.8
 
 
 def _number(mark: str) -> re.Pattern[str]:
@@ -28,29 +35,55 @@ _FOR_PYTHON = {
 }
 
 
-def read_numbers(cells: Cells, notes: list[str]) -> dict[str, np.ndarray]:
-    """The columns of numbers by role, `[N]` in float64."""
-    texts = {role: x for role, x in cells.columns.items() if role not in ("group", "arm")}
+def read_numbers(
+    cells: Cells, notes: list[str], mark: str | None = None
+) -> tuple[dict[str, np.ndarray], str | None]:
+    """The columns of numbers by role, `[N]` in float64, and the decimal mark if any was needed.
+
+    A `mark` that is given is that of the rows before these.
+    """
+    texts = {role: x for role, x in cells.columns.items() if role not in LABELS}
     texts |= _without_unit({role: x for role, x in texts.items() if role not in COUNTS})
     marked = {role: x for role, x in texts.items() if not all(map(str.isdecimal, x))}
-    mark = _proven_mark(marked, cells) or _likely_mark(marked, cells, notes)
-    table = _FOR_PYTHON[mark]
-    return {
+    proven = _proven_mark(marked, cells, mark)
+    if mark is None and any("." in x or "," in x for column in marked.values() for x in column):
+        mark = proven or _likely_mark(marked, cells, notes)
+    table = _FOR_PYTHON[mark or "."]
+    numbers = {
         role: np.array([float(x.translate(table) if role in marked else x) for x in column])
         for role, column in texts.items()
     }
+    if "rate" in numbers:
+        numbers["rate"] /= _whole(cells, numbers["rate"], notes)
+    return numbers, mark
+
+
+def _whole(cells: Cells, rates: np.ndarray, notes: list[str]) -> int:
+    """100 for rates in percent, and 1 for fractions."""
+    name = cells.names["rate"]
+    said = set(words(name).split())
+    if any("%" in cell for cell in cells.columns["rate"]):
+        return 100
+    if said & {"%", "pct", "percent"} or rates.max() > 1:
+        notes.append(f"Read {quoted(name)} in percent.")
+        return 100
+    if "ctr" in said and rates.max() > _HIGHEST_CTR:
+        cause = "is ambiguous: a fraction or in percent? Name the clicks with --successes, or put %"
+        raise cells.error("rate", int(rates.argmax()), f"{cause} in the column's cells or name.")
+    notes.append(f"Read {quoted(name)} as fractions. If it is in percent, put % in its name.")
+    return 1
 
 
 def _without_unit(texts: dict[str, list[str]]) -> dict[str, list[str]]:
-    """Drops a percent or currency sign that all cells have, as shares do not depend on the unit."""
+    """Drops a percent or currency sign that all cells but zeros have."""
     for unit in _UNITS:
-        if all(unit in cell for column in texts.values() for cell in column):
+        if all(unit in x or not x.strip("0.,") for column in texts.values() for x in column):
             sign = re.compile(rf"^([-+−]?)[{unit}]\s*|(?<=\d)\s*[{unit}]$")
             return {role: [sign.sub(r"\1", x) for x in column] for role, column in texts.items()}
     return texts
 
 
-def _proven_mark(texts: dict[str, list[str]], cells: Cells) -> str | None:
+def _proven_mark(texts: dict[str, list[str]], cells: Cells, known: str | None) -> str | None:
     """The decimal mark, if some cell is a number with one and not with the other."""
     proofs: dict[str, tuple[str, int]] = {}
     with_point, with_comma = _NUMBER["."].fullmatch, _NUMBER[","].fullmatch
@@ -58,7 +91,11 @@ def _proven_mark(texts: dict[str, list[str]], cells: Cells) -> str | None:
         for index, cell in enumerate(column):
             point, comma = with_point(cell), with_comma(cell)
             if not point and not comma:
-                raise cells.error(role, index, "is not a number")
+                is_word = role == "successes" and cell.casefold() in TRUTHS
+                fix = ". If each row is one visitor, name this column with --reward." * is_word
+                raise cells.error(role, index, f"is not a number{fix}")
+            if known and not (point if known == "." else comma):
+                raise cells.error(role, index, "uses points and commas otherwise than earlier rows")
             if not point or not comma:
                 proofs.setdefault("." if point else ",", (role, index))
             if len(proofs) == 2:
@@ -93,6 +130,8 @@ def _likely_mark(texts: dict[str, list[str]], cells: Cells, notes: list[str]) ->
 
 def _guess(role: str, symbol: str, cells: Cells) -> str | None:
     """The decimal mark that is implied by a cell such as 1.234 or 1,234, with this symbol."""
+    if role == "rate":  # which cannot be in the thousands
+        return symbol
     if role not in COUNTS:
         return "." if symbol == "." and cells.separator != ";" else None
     if cells.separator == ",":
