@@ -7,23 +7,30 @@ hooks: [docs/site/layout.py]  # paths in `nav` are from the repository's root
 
 nav:
   - Home: README.md
-  - Guides:
-      - docs/terms.md
+  - Tutorials:
+      - docs/ab-test.md
+      - docs/first-bandit.md
+      - docs/contextual.md
+      - docs/mdp.md
+  - How to:
       - docs/allocate.md
       - docs/posteriors.md
       - docs/exploration.md
       - docs/shaping.md
       - docs/games.md
-      - docs/mdp.md
       - docs/rl.md
-      - docs/experiments.md
       - docs/deployment.md
-      - docs/limits.md
-      - docs/faq.md
-  - Results:
-      - docs/reproduction.md
-      - docs/performance.md
+      - docs/experiments.md
   - Reference:
+      - docs/terms.md
+      - docs/faq.md
+      - docs/limits.md
+      - docs/regret.md
+      - docs/performance.md
+      - docs/reproduction.md
+      - docs/maths.md
+      - docs/guarantee.md
+  - API:
       - docs/reference/README.md
       - docs/reference/solving.md
       - docs/reference/beliefs.md
@@ -31,7 +38,6 @@ nav:
       - docs/reference/evaluating.md
       - docs/reference/rl.md
       - docs/reference/experiments.md
-  - docs/maths.md
   - Contributing: CONTRIBUTING.md
 
 validation:
@@ -69,7 +75,7 @@ plugins:
             docstring_section_style: list
             filters:  # the second pattern is the contributors' interface, which CONTRIBUTING.md describes
               - "!^_"
-              - "!^(act_from|apply|ascend|batch_shape|check_types|checks|coordinates|curvature|default_.*|descend|distance|draw.*|duals|event_ndim|explicit|family|fitted|for_batches|iterate|keeping|matrix_only|normal|num_pulls|over_episodes|random_policy|rebuilt|regret|restored|reward_rows|secured|set_fields|solve|standardized|start|stopping|strategy|stretch|takes_horizon|traced)$"
+              - "!^(act_from|apply|ascend|batch_shape|by_periods|check_types|checks|coordinates|curvature|default_.*|descend|distance|draw.*|duals|event_ndim|explicit|family|fitted|for_batches|iterate|keeping|matrix_only|normal|num_pulls|over_episodes|random_policy|rebuilt|regret|restored|reward_rows|secured|set_fields|solve|standardized|start|stopping|strategy|stretch|takes_horizon|traced)$"
             heading_level: 3
             members_order: source
             merge_init_into_class: true

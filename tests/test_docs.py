@@ -26,6 +26,12 @@ def examples(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
+def assert_runs(script, folder):
+    run = subprocess.run([sys.executable, script], cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "Warning" not in run.stderr
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -37,9 +43,13 @@ def examples(page):
 def test_a_pages_examples_run_as_one_script(page, tmp_path):
     script = tmp_path / "example.py"
     script.write_text(examples(page), "utf-8")
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert "Warning" not in run.stderr
+    assert_runs(script, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=place)
+def test_an_example_script_runs(script, tmp_path):
+    assert_runs(script, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=place)
