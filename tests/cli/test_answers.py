@@ -62,6 +62,20 @@ def test_auto_neither_flatters_nor_writes_off_a_new_arm(details):
     assert details(flat, "--auto")["share"][2] > 0.02
 
 
+@pytest.mark.parametrize("row", ["1,1", "3,2", "10,3"])
+def test_a_few_lucky_visitors_do_not_win_a_test(allocate, details, row):
+    table = HEADER + f"A,5000,150\nB,5000,155\nnew,{row}\n"
+    found = details(table, "--auto")
+    assert found["share"][2] == pytest.approx(1 / 3)
+    assert found["chance_best"][2] < 0.95 and found["low"][2] < 0.03
+    assert "too early" in allocate(table, "--auto").out.splitlines()[-1]
+
+
+def test_minimizing_a_table_of_failures_says_what_it_does(allocate):
+    said = allocate("arm,trials,failures\nA,900,20\nB,900,40\n", "--auto --minimize").err
+    assert "seeks the most 'failures'" in said
+
+
 def test_auto_takes_means_without_trials_and_keeps_their_sign(details):
     found = details("arm,mean,se\nslow,210,1\nfast,200,2\n", "--auto --minimize")
     assert found["estimate"] == pytest.approx([210, 200], abs=1)

@@ -14,7 +14,7 @@ from vbos_jax.cli.allocate.reading.results import Results
 
 _NOMINAL_TRIALS = 1000  # behind the least sure mean, in a table that does not say
 _RARE = 0.2  # a rate below which Beta(1, 1) is far too hopeful
-_FEW_SUCCESSES = 3  # expected of an arm at the others' rate, below which that prior decides
+_FEW_SUCCESSES = 3  # expected of an arm at the others' rate, below which they tell little
 
 
 class Beliefs(NamedTuple):
@@ -42,8 +42,14 @@ def beliefs_of(results: Results, options: argparse.Namespace, notes: list[str]) 
             "--noise-std."
         )
 
+    if options.minimize and "failures" in results.cells.columns:
+        name = quoted(results.cells.names["failures"])
+        notes.append(f"--minimize seeks the most {name}. For the fewest, leave it out.")
+
     if options.auto:
         history = _history(results, options.noise_std, notes)
+        if is_rate:
+            history = _tempered(history, results)
         if options.minimize:
             negated = history.moments._replace(totals=-history.moments.totals)
             history = history._replace(moments=negated)
@@ -63,8 +69,7 @@ def _beta_fields(
 ) -> dict[str, np.ndarray]:
     trials, successes = results.numbers["trials"], results.numbers["successes"]
     if prior is None:
-        good = trials - successes if minimize else successes
-        rate = per(*(np.bincount(results.groups, x)[results.groups] - x for x in (good, trials)))
+        rate = _others_rate(results, trials - successes if minimize else successes)
         if (new := (rate > 0) & (rate < _RARE) & (trials * rate < _FEW_SUCCESSES)).any():
             notes.append(
                 f"With so few trials, the prior Beta(1, 1) makes {_names(results, new)} look much "
@@ -108,6 +113,29 @@ def _history(results: Results, noise_std: float | None, notes: list[str]) -> His
         return History(arms, periods, moments)
     arms = np.arange(len(results.groups))
     return History(arms, arms * 0, results.moments or _implied(results, noise_std, notes))
+
+
+def _tempered(history: History, results: Results) -> History:
+    """Weighs down an arm whose few trials a Gaussian would take for strong evidence.
+
+    At a rate of 3%, a first visitor who converts is 5.7 stds out, yet happens once in 33 times. So
+    the arm counts only as much as makes its squared distance in stds equal its binomial deviance.
+    """
+    trials, successes = results.numbers["trials"], results.numbers["successes"]
+    rate = _others_rate(results, successes)
+    seen, expected = np.array([successes, trials - successes]), trials * np.array([rate, 1 - rate])
+    deviance = 2 * (seen * np.log(np.where(seen * expected > 0, per(seen, expected), 1))).sum(0)
+    distance = per((seen - expected) ** 2, expected).sum(0)
+    rarer = expected.min(0)
+    is_thin = (rarer > 0) & (rarer < _FEW_SUCCESSES) & (distance > np.maximum(deviance, 1))
+    weights = np.where(is_thin, per(deviance, distance), 1)[history.arms]
+    return history._replace(moments=Moments(*(weights * field for field in history.moments)))
+
+
+def _others_rate(results: Results, outcomes: np.ndarray) -> np.ndarray:
+    """For each arm, the share of the rest of its group's trials that had this outcome."""
+    groups, trials = results.groups, results.numbers["trials"]
+    return per(*(np.bincount(groups, x)[groups] - x for x in (outcomes, trials)))
 
 
 def _implied(results: Results, noise_std: float | None, notes: list[str]) -> Moments:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from vbos_jax.cli.allocate.leader import is_thin
 from vbos_jax.cli.allocate.messages import quoted
 from vbos_jax.cli.allocate.reading.results import Results
 from vbos_jax.cli.allocate.shares import Answer
@@ -61,6 +62,11 @@ def _verdict(results: Results, answer: Answer, arms: np.ndarray) -> str:
         return f"{name} is the only arm, so there is nothing to compare."
     if math.isnan(loss) or _is_early(results.numbers, arms):
         return "It is too early to name a leader or to stop: there are too few results."
+
+    trials = results.numbers.get("trials")
+    if trials is not None and is_thin(trials[arms])[merits.argmax()]:
+        few = f"{trials[leader]:.0f} trial{'s' * int(trials[leader] != 1)}"
+        return f"{name} looks best, but on {few}, which is too early to tell. Keep going."
 
     place = "shares the lead" if (merits == merits.max()).sum() > 1 else "leads"
     said = f"{name} {place}, and its chance of being best is {chance_text(chance)}."
