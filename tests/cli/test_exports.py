@@ -84,6 +84,11 @@ SAME = {
     "1 A      1000    20\n2 B      1000    31\n",
     "a printed data frame": "  variant  visitors  conversions\n0       A      1000           20\n"
     "1       B      1000           31\n",
+    "a printed data frame with an index": "         visitors  conversions\nvariant\n"
+    "A            1000           20\nB            1000           31\n",
+    "GA4's campaign tags": "Session manual ad content,Sessions,Key events,Total revenue\n"
+    "A,1000,20,900\nB,1000,31,950\n",
+    "PostHog's SQL": "properties.$feature/checkout,exposures,conversions\nA,1000,20\nB,1000,31\n",
     "pandas's two headers": ",converted,converted\n,count,sum\nvariant,,\nA,1000,20\nB,1000,31\n",
     "a log": log("user_id,variation,converted\n", "{},{},{}\n", ("False", "True")),
     "a log of yes and no": log("id;group;Purchased\n", "{};{};{}\n", ("no", "YES")),
@@ -110,6 +115,9 @@ def test_an_export_reads_as_the_clean_table(read, kind):
         (CLEAN + "NULL,70,1\n", "Took 'NULL' for an arm. If that is traffic with no arm"),
         (CLEAN + "b,70,1\n", "Took 'B' and 'b' as two arms"),
         ("arm,n,mean,sd\nA,90,2,15\n", "give --sd 'sd', and if not, --std 'sd'"),
+        (CLEAN + "C,1000,3", "'C,1000,3', has no line end and a short last cell"),
+        ("converted,arm\n" + "0,control\n1,treatment\n" * 9 + "1,treat", "was not cut short"),
+        (SEGMENTS + "pc,B,400,11\n", "Row 6 repeats row 5, and both are counted"),
         ("day,arm,n,wins\n1,A,900,9\n2,A,1000,11\n", "If they are, give --cumulative"),
     ],
 )
@@ -145,6 +153,16 @@ def test_what_is_assumed_is_noted(read, table, note):
         ("arm,n,failures\nA,10,11\n", "is more failures than trials"),
         ("arm,count,sum\nA,1000,200.5\n", "for amounts give --mean and --sd"),
         ("metric,A,B\nvisitors,10,10\nclicks,2,x\n", "column 3: 'x' in 'clicks' is not a number"),
+        (CLEAN + "All Users,1980,50\n", "row 4: 'All Users' .* not the sum .* --exclude"),
+        (DAYS.format(1, 2) + "2,B,400,11\n", "row 6 repeats row 5 in every cell"),
+        ("Ad,Clicks,Conversions\nA,900,20\nB,950,31\n", "name the trials with --trials"),
+        ("The ad shown,Sessions,Key events,Total revenue\nA,9,1,50\n", "Name it with --arm"),
+        ("day,arm,cum_n,cum_wins\n1,A,900,9\n2,A,800,5\n", "named like a running total"),
+        (
+            "Reporting starts,Reporting ends,Ad,Impressions,Clicks\n"
+            "2026-03-01,2026-03-07,A,900,9\n2026-03-01,2026-03-14,A,1800,19\n",
+            "Give --cumulative",
+        ),
         (DAYS.format(1, ""), "row 4: 'date' is empty"),
     ],
 )
@@ -155,6 +173,21 @@ def test_what_is_in_doubt_is_refused(read, table, message):
 
 def test_a_doubtful_row_can_be_excluded(read):
     assert read(CLEAN + "All,1500,40\n", excluded={"All"})[:2] == (["A", "B"], COUNTS)
+
+
+def test_a_whole_last_line_needs_no_line_end(read):
+    assert read(CLEAN.strip()) == (["A", "B"], COUNTS, "")
+
+
+def test_a_small_audience_of_all_users_is_an_arm(read):
+    assert read(CLEAN + "All Users,900,25\n")[0] == ["A", "B", "All Users"]
+
+
+def test_a_conversion_rate_beside_clicks_needs_its_trials_named(read):
+    table = "Ad,Impr.,Clicks,Conv. rate\nA,40000,1000,2%\nB,30000,1000,3.1%\n"
+    with pytest.raises(ValueError, match=r"of 'Impr\.' or of 'Clicks'\. Choose with --trials"):
+        read(table, rate="Conv. rate")
+    assert read(table, rate="Conv. rate", trials="Clicks")[1] == COUNTS
 
 
 def test_attributed_conversions_are_fractions(read):
@@ -187,6 +220,15 @@ def test_running_totals_are_known_in_any_order_and_taken_apart(results, dates):
     assert found.history.periods.tolist() == [0, 1, 2, 0, 2]
     assert found.history.moments.counts.tolist() == [300, 400, 300, 300, 700]
     assert found.history.moments.totals.tolist() == [5, 11, 4, 10, 21]
+
+
+def test_running_totals_may_be_revised_down_a_little(results):
+    table = "day,arm,n,wins\n1,A,900,50\n2,A,2000,115\n3,A,2010,114\n1,B,900,9\n2,B,1900,20\n"
+    with pytest.raises(ValueError, match="Give --cumulative"):
+        results(table)
+    found, _ = results(table, cumulative=True)
+    assert found.numbers["successes"].tolist() == [114, 20]
+    assert found.history.moments.totals.tolist() == [50, 64, 0, 9, 11]
 
 
 def test_totals_that_fall_are_not_cumulative(results):
@@ -275,6 +317,16 @@ def test_a_workbook_is_read_from_its_only_table_or_the_named_sheet(read):
         read(workbook(data=[*rows, [None, first, "C", "x", 1]]))
     with pytest.raises(ValueError, match="cannot be opened"):
         read(two[:-100])
+
+
+@pytest.mark.parametrize("corner", [0, 2])
+def test_a_date_that_is_merged_down_stands_in_each_row(read, corner):
+    pytest.importorskip("python_calamine")
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.read_csv(io.StringIO(DAYS.format("2026-03-01", "2026-03-02")), parse_dates=[0])
+    data = io.BytesIO()
+    frame.set_index(["date", "arm"]).to_excel(data, startrow=corner, startcol=corner)
+    assert read(data.getvalue(), auto=True)[:2] == (["A", "B"], COUNTS)
 
 
 def test_a_workbook_without_its_reader_names_the_extra(read, monkeypatch):

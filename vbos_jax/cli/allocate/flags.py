@@ -115,7 +115,10 @@ def _count(text: str) -> float:
 
 
 def _share(text: str) -> float:
-    return _number(0, 100)(text[:-1]) / 100 if text.endswith("%") else _number(0, 1)(text)
+    try:
+        return _number(0, 100)(text[:-1]) / 100 if text.endswith("%") else _number(0, 1)(text)
+    except argparse.ArgumentTypeError as error:
+        raise argparse.ArgumentTypeError(f"{error}. Write a share as 0.1 or 10%") from None
 
 
 def _fixed(text: str) -> tuple[str, float]:

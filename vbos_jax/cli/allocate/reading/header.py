@@ -1,6 +1,7 @@
 """Which column of a header holds what."""
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 
 from vbos_jax.cli.allocate.messages import listed, quoted
@@ -31,6 +32,7 @@ _KINDS = (
     ("trials", "rate"),
     _LOG,
 )
+_CLICKS, _CONVERSIONS = (re.compile(x, re.IGNORECASE) for x in ("click|interaction", "conv|cvr"))
 _OTHER_WAYS = {
     "trials": ", or give --failures, or --reward if each row is one visitor",
     "successes": ", or give --rate, or --reward if each row is one visitor",
@@ -102,17 +104,29 @@ def choose_columns(
         if len(found[role]) > 1:
             rivals = [header[i] for i in found[role]]
             fix = "Rename one" if len(set(rivals)) == 1 else f"Choose with --{role}"
+            if role == "reward" and found[role] == found.get("successes"):
+                fix += " if each row is one visitor, or else name the trials with --trials"
             raise ValueError(f"the columns {listed(rivals)} could each be the {role}. {fix}.")
     columns = {role: found[role][0] for role in roles}
     for one, other in itertools.combinations(roles, 2):
         if columns[one] == columns[other]:
             raise ValueError(f"--{one} and --{other} both name {quoted(header[columns[one]])}")
+    if "rate" in kind and "trials" not in flags:
+        _check_base(header, header[columns["rate"]], header[columns["trials"]])
     for role in {"trials", "successes"} & set(kind) - flags.keys():
         spare = (x for i, x in enumerate(header) if i not in columns.values())
         if rivals := [name for name in spare if role in ranks(name)]:
             chosen = quoted(header[columns[role]])
             notes.append(f"Took {chosen} as the {role}, not {listed(rivals)}. See --{role}.")
     return {role: found[role][0] for role in ("period", "topic") if role in found} | columns
+
+
+def _check_base(header: Sequence[str], rate: str, trials: str) -> None:
+    """Advertising tools give conversions for each click, and not for each impression."""
+    clicks = [x for x in header if "successes" in ranks(x) and _CLICKS.search(x)]
+    if clicks and _CONVERSIONS.search(rate):
+        rivals = f"{quoted(trials)} or of {quoted(clicks[0])}"
+        raise ValueError(f"{quoted(rate)} could be a share of {rivals}. Choose with --trials.")
 
 
 def _kind(header: Sequence[str], found: Found, flags: Flags) -> tuple[str, ...]:

@@ -94,7 +94,7 @@ def _find_table(lines: Iterator[str], flags: Flags, notes: list[str]) -> Sheet:
         return Sheet(header, row, records[: row - 1], _after(last, batches), separator)
 
     scores = {
-        (separator, row): _likeness(record, records[row : row + 1], flags)
+        (separator, row): _likeness(record, records[row : row + 2], flags)
         for separator, records in starts.items()
         for row, record in enumerate(records, 1)
         if any(record)
@@ -112,7 +112,7 @@ def _find_table(lines: Iterator[str], flags: Flags, notes: list[str]) -> Sheet:
             notes.append(f"Read the arms {listed(list(arms))} from the names of the columns.")
             return _melted(sheet(separator, row), arms)
     for place, score in scores.items():  # last, as a title's words can look like a header
-        if place[0] == " " and score[0]:
+        if place[0] == " " and score[0] and scores[best][1] < 2:
             return sheet(*place)
     if not scores[best][1]:
         raise ValueError(
@@ -125,7 +125,8 @@ def _find_table(lines: Iterator[str], flags: Flags, notes: list[str]) -> Sheet:
 
 def _likeness(record: Record, following: list[Record], flags: Flags) -> tuple[int, int]:
     """How whole a header the record is, and if not at all, how many columns it names."""
-    is_short = any(len(other) == len(record) + 1 for other in following)  # R omits the corner
+    # R and a printed data frame omit the corner.
+    is_short = [len(x) for x in following if not _names_index(x)][:1] == [len(record) + 1]
     found = candidates([""] * is_short + record, flags)
     whole = wholeness(found, flags) * (len(record) > 1)
     named = {i for columns in found.values() for i in columns if ([""] * is_short + record)[i]}
@@ -141,8 +142,9 @@ def _whole_header(
     below = list(filter(any, below))
     if not below:
         return header, row
-    if not header[0] and len(below) > 1 and not any(below[0][1:]) and "arm" in ranks(below[0][0]):
-        return [below[0][0], *header[1:]], row + 1  # pandas puts the index's name on its own row
+    named = header if header[0] else header[1:]
+    if len(below) > 1 and _names_index(below[0]) and (not header[0] or len(below[1]) > len(header)):
+        return [below[0][0], *named], row + 1
     arms = candidates(header, flags).get("arm")
     is_short = all(len(record) == len(header) + 1 and record[-1] for record in below)
     if is_short and (not arms or _has_row_names(below, arms[0] + 1)):
@@ -152,6 +154,11 @@ def _whole_header(
     if not header[0] and is_named and is_vague:  # names under an empty corner are the surer sign
         return ["arm", *header[1:]], row
     return header, row
+
+
+def _names_index(record: Record) -> bool:
+    """pandas puts the name of the arms' column on a row of its own, under the header."""
+    return any(record) and not any(record[1:]) and "arm" in ranks(record[0])
 
 
 def _has_row_names(records: list[Record], arm: int) -> bool:

@@ -19,6 +19,10 @@ def _alone(words: str) -> re.Pattern[str]:
 is_total = _alone(_TOTAL).fullmatch
 may_be_total = _alone(f"{_TOTAL}|{_VAGUE}").fullmatch
 mentions_total = re.compile(rf"\b(?:{_TOTAL}|{_VAGUE})\b", re.IGNORECASE).search
+is_everyone = re.compile(
+    r"all (?:users|visitors|traffic|sessions|variants|variations|arms|groups|ads|campaigns)",
+    re.IGNORECASE,
+).fullmatch
 subtotal_of = re.compile(rf"(.+?)[\s:-]+(?:{_TOTAL})", re.IGNORECASE).fullmatch  # in a pivot table
 is_blank = re.compile(r"[-–—]*").fullmatch
 # What analytics tools call the traffic that saw no arm, or several.

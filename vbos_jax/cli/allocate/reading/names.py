@@ -45,7 +45,8 @@ _USUAL_NAMES = {
     ),
     "period": (
         "period, date, event date, report date, exposure date, visit date, session date, dt, ds",
-        "day, nth day, reporting starts, date start, date hour",
+        "day, nth day, reporting ends, date stop, date hour",
+        "reporting starts, date start",  # which reports that overlap have in common
         "timestamp, datetime, ts, event time, event timestamp, created at, exposed at, assigned at",
         "week, nth week, week start, year week, iso week, week number",
         "month, year month, hour, round, batch",
@@ -60,8 +61,9 @@ _USUAL_NAMES = {
 _GOAL = "conv|conversions?|click( ?through)?|success(es)?|key event|open|purchase|sign ?up|win"
 _PATTERNS = {
     "arm": (
-        r".*\b(arm|variant|variation|treatment)\b.*|feature .*|breakdown( value)?|row labels",
-        r"(test|experiment|exp|ab|ab test) (group|bucket|cell)|cohort|subject|ad content",
+        r".*\b(arm|variant|variation|treatment)\b.*|(properties )?feature .*|"
+        r"breakdown( value)?|row labels",
+        r"(test|experiment|exp|ab|ab test) (group|bucket|cell)|cohort|subject|(.* )?ad content",
         r"ad ?(set|group)( name)?",
         r"(session )?campaign( name)?|landing page|page",
     ),

@@ -20,7 +20,9 @@ _DATE_FORMATS = (
     *("%b %d %Y", "%d %b %Y", "%d %b %y", "%B %d %Y", "%d %B %Y", "%b %d", "%d %b"),
     *("%a %b %d %Y", "%A %B %d %Y", "%b %Y", "%B %Y"),
 )
-_RUNNING = re.compile(r"cum[ul_ .]|running|to.date|so.far", re.IGNORECASE)
+_RUNNING = re.compile(r"(?<![a-z])(?:cum[ul_ .]|running|to.date|so.far)", re.IGNORECASE)
+_CHOICE = "Give --cumulative, or --no-cumulative to add the rows up."
+_REVISION = 0.05  # the share of a running total of successes that refunds may take back
 _SURE_RUN = 3  # periods in which everything rises, from which that is no chance
 _SURE_GROWTH = 1.5  # two periods' running total is nearer to twice the first than to once
 
@@ -66,18 +68,32 @@ def history_of(
     counts, totals, _ = history.moments
     falls = np.diff(counts, prepend=0) < 0
     if not cells.names.keys() & {"mean", "rate"}:  # whose totals may fall, if only by rounding
-        falls |= np.diff(totals, prepend=0) < 0
+        falls |= totals < (1 - _REVISION) * np.roll(totals, 1)
     falls &= follows
 
     if cumulative:
         if falls.any():
             cause = "has less than in the period before, so these are no running totals"
-            raise cells.error("arm", firsts[falls.argmax()], f"{cause}. Leave out --cumulative.")
+            fix = "Correct the row, or leave out --cumulative to add the rows up."
+            raise cells.error("arm", firsts[falls.argmax()], f"{cause}. {fix}")
+        if "mean" not in cells.names:
+            revised = Moments.of_successes(counts, _least_from_here(totals, history.arms))
+            history = history._replace(moments=revised)
         is_last = np.append(~follows[1:], True)
         return _increments(history, follows), history.moments.take(is_last)
-    if cumulative is None and not falls.any():
-        _doubt_rises(cells, history, follows, notes)
+    if cumulative is None and follows.any():
+        if named := list(filter(_RUNNING.search, cells.names.values())):
+            raise ValueError(f"{quoted(named[0])} is named like a running total. {_CHOICE}")
+        if not falls.any():
+            _doubt_rises(cells, history, follows, notes)
     return history, moments.pooled(arms)
+
+
+def _least_from_here(values: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    """The least of each entry and its arm's later ones, so that a revision applies backwards."""
+    distinct, ranks = np.unique(values, return_inverse=True)
+    least = np.minimum.accumulate((arms * len(distinct) + ranks)[::-1])[::-1]
+    return distinct[least % len(distinct)]
 
 
 def _periods(cells: Cells, counts: np.ndarray) -> np.ndarray:
@@ -136,7 +152,7 @@ def _increments(history: History, follows: np.ndarray) -> History:
 
 
 def _doubt_rises(cells: Cells, history: History, follows: np.ndarray, notes: list[str]) -> None:
-    """Raises or notes, for a table in which no arm's numbers ever fall."""
+    """Raises or notes, for a table in which no arm's numbers fall by more than a revision."""
     counts, lengths = history.moments.counts, np.bincount(history.arms)
     first, last = (counts[x][lengths > 1].sum() for x in (~follows, np.append(~follows[1:], True)))
     if last <= first:
@@ -146,8 +162,7 @@ def _doubt_rises(cells: Cells, history: History, follows: np.ndarray, notes: lis
         where = f"from one {quoted(cells.names['period'])} to the next"
     else:
         is_sure, where = lengths.min() >= _SURE_RUN, "from row to row"
-    is_sure |= any(_RUNNING.search(name) for name in cells.names.values())
-    cause = f"arm's numbers only rise {where}, as running totals do"
+    cause = f"arm's trials only rise {where}, as running totals do"
     if is_sure:
-        raise ValueError(f"each {cause}. Give --cumulative, or --no-cumulative to add them up.")
+        raise ValueError(f"each {cause}. {_CHOICE}")
     notes.append(f"Each {cause}. If they are, give --cumulative.")

@@ -24,6 +24,8 @@ from vbos_jax.cli.allocate.reading.names import may_be_spread
 from vbos_jax.cli.allocate.reading.periods import History, history_of
 from vbos_jax.cli.allocate.reading.totals import find_totals, note_odd_names, skip_by_name
 
+_NO_CHANCE = 100  # trials, from which two equal rows are suspect
+
 
 class Reading(NamedTuple):
     """How a file is to be read."""
@@ -86,6 +88,8 @@ def read_results(file: str, reading: Reading, notes: list[str]) -> Results:
     if arms.max() + 1 < len(arms):
         _check_repeats(cells, arms, moments, reading)
         assert moments is not None
+        if "reward" not in places:
+            _check_copies(cells, moments, len(places) == sum(map(bool, sheet.header)), notes)
         history, moments = history_of(cells, moments, reading.cumulative, notes)
         if "reward" not in places and not reading.cumulative:
             notes.append(f"Added up {len(arms):,} rows to one for each arm.")
@@ -186,6 +190,18 @@ def _check_repeats(cells: Cells, arms: np.ndarray, moments: Moments | None, how:
         for index, period in enumerate(cells.columns.get("period", ())):
             if markers.is_blank(period) or markers.may_be_missing(period):
                 raise cells.error("period", index, "is no period. Fill it, or delete the row.")
+
+
+def _check_copies(cells: Cells, moments: Moments, is_all_read: bool, notes: list[str]) -> None:
+    """For rows that were pasted twice. Those of two segments can also be equal, by chance."""
+    codes = cells.codes(*cells.columns)
+    firsts = np.unique(codes, return_index=True)[1][codes]
+    if (copies := (firsts < np.arange(len(codes))) & (moments.counts >= _NO_CHANCE)).any():
+        index = int(copies.argmax())
+        said = f"{cells.place(index)} repeats {cells.place(firsts[index])}"
+        if is_all_read and "period" in cells.columns:
+            raise ValueError(f"{said} in every cell. Delete one, or join them if both are real.")
+        notes.append(f"{said.capitalize()}, and both are counted.")
 
 
 def _note_lone_arms(cells: Cells, groups: np.ndarray, notes: list[str]) -> None:

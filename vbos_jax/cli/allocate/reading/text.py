@@ -4,11 +4,16 @@ import codecs
 import contextlib
 import io
 import itertools
+import re
 import sys
 from collections.abc import Iterator
 
+from vbos_jax.cli.allocate.messages import quoted
+
 _PIECE = 2**20  # bytes
 _LONGEST_LINE = 10_000_000  # characters
+_SEPARATOR = re.compile(r"[,;\t|]")
+_COMPARED = 20  # lines before the last, by which to tell if it was cut short
 _BYTE_ORDER_MARKS = {  # UTF-32's comes first, as it starts with UTF-16's
     codecs.BOM_UTF32_LE: "UTF-32",
     codecs.BOM_UTF32_BE: "UTF-32",
@@ -38,18 +43,27 @@ def split_lines(first: bytes, rest: Iterator[bytes], notes: list[str]) -> Iterat
     for start, kind in _NOT_TEXT.items():
         if first.startswith(start):
             raise ValueError(f"the file is {kind}. Save the table as CSV, or pipe it in as that.")
-    return itertools.chain.from_iterable(_whole_lines(_decode(first, rest, notes)))
+    return itertools.chain.from_iterable(_whole_lines(_decode(first, rest, notes), notes))
 
 
-def _whole_lines(texts: Iterator[str]) -> Iterator[list[str]]:
+def _whole_lines(texts: Iterator[str], notes: list[str]) -> Iterator[list[str]]:
     unfinished = ""
+    recent: list[str] = []
     for text in texts:
         lines = io.StringIO(unfinished + text).readlines()
         unfinished = lines.pop() if lines and not lines[-1].endswith("\n") else ""
         if len(unfinished) > _LONGEST_LINE:
             raise ValueError(f"a line is over the limit of {_LONGEST_LINE:,} characters")
+        recent = (recent + lines[-_COMPARED:])[-_COMPARED:]
         yield lines
     if last := unfinished.removesuffix("\x1a"):  # DOS's end of file
+        # Typed files often lack the last line end too, so that alone says nothing.
+        *others, own = (len(_SEPARATOR.split(x.strip())[-1]) for x in [*recent[1:], last])
+        if len(others) > 1 and own < min(filter(None, others), default=0):
+            notes.append(
+                f"The last line, {quoted(last)}, has no line end and a short last cell. "
+                "Check that the file was not cut short."
+            )
         yield [last + "\n"]
 
 

@@ -76,6 +76,7 @@ def find_totals(
         suspect = named | blank | missing | no_arm | remarked | undated
         is_sum, is_large, is_own = _compare(cells, numbers, suspect, sure)
         found = is_sum | (plainly & is_large)
+        vaguely |= is_large & _where(markers.is_everyone, arms)
         found |= called_total & is_large & is_own
         covers = remarked & is_large & (sure | is_own & _where(markers.may_be_total, cells.remarks))
     else:

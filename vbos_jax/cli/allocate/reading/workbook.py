@@ -40,8 +40,17 @@ def read_sheets(first: bytes, rest: Iterator[bytes]) -> dict[str, Iterator[str]]
 
 
 def _lines(sheet: Any) -> Iterator[str]:
-    for row in sheet.iter_rows():
-        line = io.StringIO()
+    """A label that is merged down several rows, as pandas writes an index, stands in each."""
+    merged: dict[int, list[int]] = {}
+    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
+        for number in range(top + 1, min(bottom, sheet.end[0]) + 1):
+            merged.setdefault(number, []).append(column - sheet.start[1])
+    above: list[Any] = []
+    for number, row in enumerate(sheet.iter_rows()):
+        for place in merged.get(number, ()):
+            if 0 <= place < len(above) and isinstance(above[place], str | datetime.date):
+                row[place] = above[place]
+        above, line = row, io.StringIO()
         csv.writer(line, lineterminator="\n").writerow(map(_text, row))
         yield line.getvalue()
 
