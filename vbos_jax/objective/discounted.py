@@ -68,8 +68,11 @@ class Discounted(Dynamics):
         return exact_log_visits(log_moves, log_starts, plain)[None]
 
     def floored_log_visits(self, log_probs: Array) -> Array:
-        starts = self._starts + math.exp(self.log_floor)
-        return log_or(self.chain(jnp.exp(log_probs)).visits(starts), self.log_floor)[None]
+        return self.floored_along(self.chain(jnp.exp(log_probs)))
+
+    def floored_along(self, chain: Chain) -> Array:
+        """`floored_log_visits`, given the policy's chain."""
+        return log_or(chain.visits(self._starts + math.exp(self.log_floor)), self.log_floor)[None]
 
     def reachable(self, allowed: Array) -> Array:
         fixed = jax.lax.stop_gradient(self)

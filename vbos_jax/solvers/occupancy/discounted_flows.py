@@ -3,18 +3,22 @@
 `newton.py` has the equations. With one step ξ′ is ξ and v′ is v, and P includes the discount.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbos_jax.numerics.chains import Chain
 from vbos_jax.numerics.diagonals import diagonal_matrix
+from vbos_jax.numerics.layouts import stored
 from vbos_jax.numerics.linalg import general_solver
 from vbos_jax.numerics.precise import dot, unit_of
 from vbos_jax.objective.discounted import Discounted
 from vbos_jax.objective.dynamics import over_actions
 from vbos_jax.solvers.occupancy.flows import Flows
 from vbos_jax.solvers.occupancy.newton import stages, with_ending
-from vbos_jax.solvers.occupancy.polytope import Advantage, Occupancy, Response, centred
+from vbos_jax.solvers.occupancy.polytope import Advantage, AdvantageOf, Occupancy, Response, centred
 
 
 class DiscountedFlows(Flows):
@@ -22,21 +26,29 @@ class DiscountedFlows(Flows):
 
     Attributes:
         moves: the discounted transitions with the state of ended episodes, `[S + 1, A, S + 1]`.
+        arrivals: the same as `[S + 1, (S + 1) · A]`, which every step would otherwise transpose.
     """
 
     dynamics: Discounted
     moves: Array
+    arrivals: Array
 
     @classmethod
     def of(cls, allowed: Array, dynamics: Discounted) -> "DiscountedFlows":
-        return cls(allowed, dynamics, dynamics.discount * with_ending(dynamics.transitions)[0])
+        moves = dynamics.discount * with_ending(dynamics.transitions)[0]
+        return cls(allowed, dynamics, moves, jax.lax.collapse(moves, 0, 2).T)
 
-    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
+    def rolled(self, log_weights: Array) -> tuple[Occupancy, AdvantageOf]:
+        chain = self.dynamics.chain(probs := jnp.exp(log_weights))
+        at = Occupancy.of_policy(log_weights, self.dynamics.floored_along(chain))
+        return at, functools.partial(self._advantage, probs, chain)
+
+    def _advantage(
+        self, probs: Array, chain: Chain, reward: Array, size: Array, bonus: Array
+    ) -> Advantage:
         # Returns are up to 1 / (1 − γ) rewards, and rough. Taken off the rewards as a potential,
         # they leave a problem with the same gains, whose returns are only their errors.
         discount, transitions = self.dynamics.discount, self.dynamics.transitions[0]
-        probs = jnp.exp(at.log_weights)
-        chain = self.dynamics.chain(probs)
 
         def returns_of(reward: Array) -> Array:
             return chain.rough_values((probs * reward).sum(2).T)[:, 0]
@@ -62,12 +74,13 @@ class DiscountedFlows(Flows):
         def inflow(per_pair: Array) -> Array:
             """B times `[S, A, N]`."""
             weighted = jax.lax.collapse(pairs[..., None] * per_pair, 0, 2)
-            return dot(jax.lax.collapse(self.moves, 0, 2).T, weighted) / visits
+            return dot(self.arrivals, weighted) / visits
 
         # The likeliest state's ξ follows from the others', and so does its flow equation. Prices
         # are measured from its own, whose place goes to (1 − γ) times their level. Each of these
         # removes a direction in which the system is as near singular as γ is near 1.
-        onward, identity = over_actions(step.kept, self.moves), jnp.eye(states, dtype=pairs.dtype)
+        onward = stored(over_actions(step.kept, self.moves))
+        identity = jnp.eye(states, dtype=pairs.dtype)
         flow_in_change = step.balanced(identity - (visits * onward).T / visits)
         flow_in_prices = jnp.where(likeliest, 0, -inflow(step.steering(self.moves)))
         price_in_change = step.balanced(diagonal_matrix(step.own_slope))

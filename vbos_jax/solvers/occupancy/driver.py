@@ -15,7 +15,6 @@ from vbos_jax.solvers.base import Stopping
 from vbos_jax.solvers.implicit import implicit
 from vbos_jax.solvers.mdp_solution import MDPSolution
 from vbos_jax.solvers.occupancy import limits
-from vbos_jax.solvers.occupancy.polytope import Occupancy
 from vbos_jax.solvers.occupancy.presolve import without_tight_limits
 from vbos_jax.solvers.occupancy.program import Point, Program, Slopes, normalized_logits, slopes
 from vbos_jax.solvers.occupancy.progress import gap, is_drowned
@@ -58,8 +57,8 @@ def solve_occupancy(mdp: MDP, stopping: Stopping) -> MDPSolution:
         log_probs = jnp.where(out, LOG_ZERO, log_weights)
     else:
         log_probs = _mixed_policy(mdp, log_weights)
-        at, zeros = Occupancy(log_probs, log_probs, log_probs), jnp.zeros_like(log_probs)
-        price = flows_of(mdp).advantage(at, optimum.marginal, zeros, zeros).returns
+        (_, advantage_of), zeros = flows_of(mdp).rolled(log_probs), jnp.zeros_like(log_probs)
+        price = advantage_of(optimum.marginal, zeros, zeros).returns
     assert price is not None
     log_occupancy = dynamics.log_visits(log_probs)[..., None] + log_probs
     log_probs, log_occupancy = (

@@ -8,6 +8,8 @@ So each step costs one S × S factorisation. It solves for ξ′ and not for v�
 give tied routes different prices, and be divided by their tiny h.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +21,7 @@ from vbos_jax.objective.dynamics import over_actions
 from vbos_jax.objective.episodes import Episodes
 from vbos_jax.solvers.occupancy.flows import Flows
 from vbos_jax.solvers.occupancy.newton import Stage, stages, with_ending
-from vbos_jax.solvers.occupancy.polytope import Advantage, Occupancy, Response, centred
+from vbos_jax.solvers.occupancy.polytope import Advantage, AdvantageOf, Occupancy, Response, centred
 
 
 class EpisodicFlows(Flows):
@@ -27,7 +29,11 @@ class EpisodicFlows(Flows):
 
     dynamics: Episodes
 
-    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
+    def rolled(self, log_weights: Array) -> tuple[Occupancy, AdvantageOf]:
+        at = Occupancy.of_policy(log_weights, self.dynamics.floored_log_visits(log_weights))
+        return at, functools.partial(self._advantage, at)
+
+    def _advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
         # Returns are held as a level and offsets from it, so that long episodes cost no digits.
         def step(ahead: tuple, transitions: Array, entry: tuple) -> tuple[tuple, Advantage]:
             (offsets, level), (probs, reward, size, ending, usual) = ahead, entry

@@ -12,10 +12,6 @@ from vbos_jax.solvers.occupancy.polytope import Occupancy, Polytope
 class Flows(Polytope):
     """The weights are a policy, `[L, S, A]`. Each kind of dynamics has its own Newton step."""
 
-    def occupancy(self, log_weights: Array) -> Occupancy:
-        log_pairs = self.dynamics.floored_log_visits(log_weights)[..., None] + log_weights
-        return Occupancy(log_weights, log_pairs, log_pairs)
-
     def pairs(self, weights: Array) -> Array:
         return self.dynamics.occupancy(weights)
 

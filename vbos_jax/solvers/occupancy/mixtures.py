@@ -1,5 +1,7 @@
 """The mixtures of a few given occupancies, where a Newton step is one W × W solve."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,7 @@ from vbos_jax.objective.dynamics import Dynamics
 from vbos_jax.objective.problem import Mixing
 from vbos_jax.solvers.occupancy.polytope import (
     Advantage,
+    AdvantageOf,
     Occupancy,
     Polytope,
     Response,
@@ -39,15 +42,15 @@ class Mixtures(Polytope):
         offsets = jnp.where(likely, -jax.vmap(dynamics.rest)(occupancies), occupancies)
         return cls(basis.usable, dynamics, occupancies, jax.lax.collapse(offsets, 1))
 
-    def occupancy(self, log_weights: Array) -> Occupancy:
+    def rolled(self, log_weights: Array) -> tuple[Occupancy, AdvantageOf]:
         log_pairs = log_dot(log_weights, self._flat, LOG_NEGLIGIBLE)
-        return Occupancy(log_weights, log_weights, log_pairs.reshape(self.occupancies.shape[1:]))
+        at = Occupancy(log_weights, log_weights, log_pairs.reshape(self.occupancies.shape[1:]))
+        return at, functools.partial(self._advantage, jnp.exp(log_weights))
 
     def pairs(self, weights: Array) -> Array:
         return dot(weights, self._flat).reshape(self.occupancies.shape[1:])
 
-    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
-        weights = jnp.exp(at.log_weights)
+    def _advantage(self, weights: Array, reward: Array, size: Array, bonus: Array) -> Advantage:
         differences = centred(self.offsets, weights[:, None], 0)[0]
         gain = dot(differences, reward.ravel()) + centred(bonus, weights, 0)[0]
         size = dot(jnp.abs(differences), size.ravel()) + jnp.abs(bonus)

@@ -1,6 +1,7 @@
 """The set of occupancies to search, as the search sees it."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,12 @@ class Occupancy(NamedTuple):
     log_mass: Array  # [*choices]: the log chance of making each choice
     log_pairs: Array  # [L, S, A]: the log chance of playing each pair
 
+    @classmethod
+    def of_policy(cls, log_probs: Array, log_visits: Array) -> "Occupancy":
+        """Where the choices are the pairs. `log_visits` is `[L, S]`."""
+        log_pairs = log_visits[..., None] + log_probs
+        return cls(log_probs, log_pairs, log_pairs)
+
 
 class Advantage(NamedTuple):
     """What a reward is worth under some weights."""
@@ -27,6 +34,10 @@ class Advantage(NamedTuple):
     size_ahead: Array | None = (
         None  # [*choices]: the total of the sizes after each, if it is endless
     )
+
+
+# Of a reward for pairs, `[L, S, A]`, with terms of a given size, and of one for choices.
+AdvantageOf = Callable[[Array, Array, Array], Advantage]
 
 
 class Response(NamedTuple):
@@ -50,16 +61,12 @@ class Polytope(Pytree, abc.ABC):
     dynamics: Dynamics
 
     @abc.abstractmethod
-    def occupancy(self, log_weights: Array) -> Occupancy:
-        """Rolls the weights forward."""
+    def rolled(self, log_weights: Array) -> tuple[Occupancy, AdvantageOf]:
+        """Where the weights lead, and what rewards are worth under them. The two may share work."""
 
     @abc.abstractmethod
     def pairs(self, weights: Array) -> Array:
         """The chance of playing each pair, `[L, S, A]`, with no logarithms."""
-
-    @abc.abstractmethod
-    def advantage(self, at: Occupancy, reward: Array, size: Array, bonus: Array) -> Advantage:
-        """Of a reward for pairs, `[L, S, A]`, with terms of a given size, and one for choices."""
 
     @abc.abstractmethod
     def respond(self, at: Occupancy, curvature: Array, damping: Array, gains: Array) -> Response:

@@ -17,7 +17,7 @@ from vbos_jax.objective.problem import Rows
 from vbos_jax.posteriors.cumulants import Cumulants
 from vbos_jax.posteriors.tilts import tilt_for, tilt_per_surprise
 from vbos_jax.solvers.occupancy.limits import violation
-from vbos_jax.solvers.occupancy.polytope import Advantage, Occupancy, Polytope
+from vbos_jax.solvers.occupancy.polytope import Advantage, AdvantageOf, Occupancy, Polytope
 
 _LEAST_LOG_WEIGHT = -1e24  # of a choice that is allowed
 _LEAST_SHARE = 1e-3  # of the smoothing, that even the widest posterior gets
@@ -106,7 +106,7 @@ def smoothing_slope(program: Program, log_weights: Array, strength: Array) -> Ar
 def slopes(program: Program, point: Point, smoothing: Array, guess: Array | None) -> Slopes:
     """Evaluates a point. `guess` is the tilt at a nearby one."""
     polytope, width = program.polytope, program.width
-    at = polytope.occupancy(point.log_weights)
+    at, advantage_of = polytope.rolled(point.log_weights)
     surprise = _surprise(program, at.log_pairs)
 
     barrier = _barrier(program, smoothing, surprise)
@@ -122,12 +122,12 @@ def slopes(program: Program, point: Point, smoothing: Array, guess: Array | None
 
     rows = None
     if program.rows is not None and point.multipliers is not None:
-        rows = _row_slopes(polytope, program.rows, at, point.multipliers)
+        rows = _row_slopes(advantage_of, program.rows, at, point.multipliers)
         charges = point.multipliers[:, None, None, None] * program.rows.matrix
         marginal, size = marginal - charges.sum(0), size + jnp.abs(charges).sum(0)
     strength = strengths(program, smoothing)
     extra = smoothing_slope(program, point.log_weights, strength)
-    advantage = polytope.advantage(at, marginal, size, extra)
+    advantage = advantage_of(marginal, size, extra)
     movable = polytope.allowed & (
         (point.log_weights > _LEAST_LOG_WEIGHT / 2) | (advantage.gain > 0)
     )
@@ -136,10 +136,12 @@ def slopes(program: Program, point: Point, smoothing: Array, guess: Array | None
     return Slopes(at, *pairs, curvature, strength, advantage, rows)
 
 
-def _row_slopes(polytope: Polytope, rows: Rows, at: Occupancy, multipliers: Array) -> RowSlopes:
+def _row_slopes(
+    advantage_of: AdvantageOf, rows: Rows, at: Occupancy, multipliers: Array
+) -> RowSlopes:
     terms, no_bonus = rows.matrix * jnp.exp(at.log_pairs), jnp.zeros_like(at.log_weights)
     totals, sizes = terms.sum((1, 2, 3)), 1 + jnp.abs(terms).sum((1, 2, 3))
-    gains = jax.vmap(lambda row: polytope.advantage(at, row, row, no_bonus).gain, out_axes=-1)
+    gains = jax.vmap(lambda row: advantage_of(row, row, no_bonus).gain, out_axes=-1)
     return RowSlopes(
         multipliers, totals, violation(rows, totals, multipliers), sizes, gains(rows.matrix)
     )
