@@ -11,7 +11,7 @@ from vbos_jax.api.batching import broadcast_parts, spread_init
 from vbos_jax.api.request import Request, expect
 from vbos_jax.numerics.inputs import Numbers, as_array, common_shape, pad_axes
 from vbos_jax.objective.constraints import Basis, Linear
-from vbos_jax.objective.horizon import Horizon, HorizonOption
+from vbos_jax.objective.horizon import Horizon, HorizonOption, own_counts
 from vbos_jax.objective.option import Constraint
 from vbos_jax.objective.problem import Rows
 from vbos_jax.posteriors.base import Posterior
@@ -203,7 +203,7 @@ def _horizon_option(horizon: Horizon, posterior: Posterior, pairs: _Pairs) -> Ho
         if values.ndim <= len(posterior.shape) - axes:  # one number per problem
             values = pad_axes(values, values.ndim + axes)
     elif values is None:
-        values = HorizonOption.of(Horizon(0), posterior, is_matrix=False).counts
+        values = own_counts(posterior)
     values = pairs.fitted(f"Horizon.{name}", jnp.asarray(values))
     shapes = {"rounds": jnp.shape(horizon.rounds), "batch": jnp.shape(horizon.batch)}
     shape = common_shape("The batch axes of Horizon", shapes | {name: values.shape[:-axes]})

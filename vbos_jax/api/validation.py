@@ -131,7 +131,8 @@ def _problem(request: Request) -> tuple[Problem, list[Check]]:
     """The problem with all its options in it, and what it needs in order to be feasible."""
     import chex  # here, since a command that runs a stored program never needs it
 
-    arms = _masked(request).standardized()
+    posterior = _masked(request)
+    arms = posterior.standardized()
     chex.assert_shape([arms.mean, arms.std], request.posterior.shape)
     problem = Problem(
         arms,
@@ -143,7 +144,7 @@ def _problem(request: Request) -> tuple[Problem, list[Check]]:
         picks=request.picks or 1,
     )
     for option in request.options:
-        problem = option.apply(problem, request.legal)
+        problem = option.beside(posterior).apply(problem, request.legal)
     problem, checks = presolve(problem)
     if request.picks is not None:
         count, requirement = problem.playable.sum(), f"be at least picks={request.picks}"

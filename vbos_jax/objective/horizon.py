@@ -73,7 +73,7 @@ class PerArmHorizon(Horizon):
 
 
 class HorizonOption(Option):
-    """A `Horizon` beside its posterior. Of `noise_std` and `counts`, `[..., A]`, one is set."""
+    """A `Horizon` fitted to a posterior, with at most one of `noise_std` and `counts`."""
 
     rounds: Array
     batch: Array
@@ -83,8 +83,8 @@ class HorizonOption(Option):
 
     @classmethod
     def of(cls, horizon: Horizon, posterior: Posterior, is_matrix: bool) -> Self:
-        """Fills in the family's own counts, and gives all fields the same batch axes."""
-        noise_std, counts = horizon.noise_std, horizon.counts
+        """Gives all fields the same batch axes, and those two the arms' too."""
+        noise_std, given = horizon.noise_std, {"counts": horizon.counts}
         if noise_std is not None:
             per_arm = jnp.ndim(noise_std) > len(posterior.shape) - (2 if is_matrix else 1)
             per_arm |= isinstance(horizon, PerArmHorizon)
@@ -93,23 +93,25 @@ class HorizonOption(Option):
                     "With an opponent, Horizon.noise_std is one number per problem, but has shape "
                     f"{jnp.shape(noise_std)}. Give each column's counts instead."
                 )
-            name, values = "noise_std", noise_std if per_arm else jnp.expand_dims(noise_std, -1)
-        elif counts is not None:
-            name, values = "counts", counts
-        elif (own := posterior.num_pulls()) is not None:
-            name, values = "counts", own.min(-2) if is_matrix else own
-        else:
-            raise ValueError(
-                f"A {posterior.family} does not say how many pulls it is worth. Give "
-                "Horizon the noise_std of one reward, or each arm's counts."
-            )
-        values = fit_arms(f"Horizon.{name}", jnp.asarray(values), posterior.shape[-1])
+            given = {"noise_std": noise_std if per_arm else jnp.expand_dims(noise_std, -1)}
+        worth = {
+            name: fit_arms(f"Horizon.{name}", jnp.asarray(x), posterior.shape[-1])
+            for name, x in given.items()
+            if x is not None
+        }
         shapes = {"rounds": jnp.shape(horizon.rounds), "batch": jnp.shape(horizon.batch)}
-        shape = common_shape("The batch axes of Horizon", shapes | {name: values.shape[:-1]})
-        values = jnp.broadcast_to(values, (*shape, values.shape[-1]))
+        shapes |= {name: x.shape[:-1] for name, x in worth.items()}
+        shape = common_shape("The batch axes of Horizon", shapes)
+        worth = {name: jnp.broadcast_to(x, (*shape, x.shape[-1])) for name, x in worth.items()}
         rounds, batch = (jnp.broadcast_to(x, shape) for x in (horizon.rounds, horizon.batch))
-        worth = {"noise_std": None, "counts": None, name: values}
-        return cls(rounds, batch, **worth, by_periods=posterior.by_periods)
+        return cls(rounds, batch, worth.get("noise_std"), worth.get("counts"), posterior.by_periods)
+
+    def beside(self, posterior: Posterior) -> Self:
+        # Asked of the same arrays as the moments are, a learned prior is fitted only once.
+        if self.noise_std is not None or self.counts is not None:
+            return self
+        counts = own_counts(posterior)
+        return self._replace(counts=counts.min(0) if counts.ndim == 2 else counts)
 
     def batch_shape(self) -> tuple[int, ...]:
         return self.rounds.shape
@@ -147,6 +149,16 @@ class HorizonOption(Option):
             offset=jnp.where(mask, offset / slope, 0),
             slope=slope,
         )
+
+
+def own_counts(posterior: Posterior) -> Array:
+    """The pulls that a posterior says it is worth. Raises for a family that cannot say."""
+    if (counts := posterior.num_pulls()) is None:
+        raise ValueError(
+            f"A {posterior.family} does not say how many pulls it is worth. Give "
+            "Horizon the noise_std of one reward, or each arm's counts."
+        )
+    return counts
 
 
 def _pulls(noise_std: Array, std: Array) -> Array:

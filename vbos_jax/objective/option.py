@@ -9,6 +9,7 @@ from jax import Array
 from vbos_jax.numerics.inputs import Check
 from vbos_jax.numerics.pytree import Pytree
 from vbos_jax.objective.problem import Problem
+from vbos_jax.posteriors.base import Posterior
 
 
 class Option(Pytree, abc.ABC):
@@ -29,6 +30,10 @@ class Option(Pytree, abc.ABC):
     @abc.abstractmethod
     def checks(self, mask: Array) -> list[Check]:
         """What its values must satisfy, given the arms that the user allows, `[A]`."""
+
+    def beside(self, posterior: Posterior) -> Self:
+        """Takes what it needs from the problem's posterior, before `apply`."""
+        return self
 
     @abc.abstractmethod
     def apply(self, problem: Problem, mask: Array) -> Problem:
