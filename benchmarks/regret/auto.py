@@ -80,7 +80,7 @@ def plain(_: argparse.Namespace) -> None:
     print_table(title, ["problem", "arms", "rounds", *_COLUMNS, *_COVERAGE], rows)
 
 
-def _in_batches(rates: np.ndarray, size: int, split: Split, pooled: bool) -> np.ndarray:
+def in_batches(rates: np.ndarray, size: int, split: Split, pooled: bool) -> np.ndarray:
     """Each run's lost clicks, for rates `[S, P, A]` and `size` visitors in each period."""
     rng = np.random.default_rng(0)
     trials, wins = np.zeros((2, len(rates), 1 if pooled else rates.shape[1], rates.shape[2]))
@@ -93,7 +93,7 @@ def _in_batches(rates: np.ndarray, size: int, split: Split, pooled: bool) -> np.
     return lost
 
 
-def _thompson(size: int) -> Split:
+def thompson_split(size: int) -> Split:
     """From Beta(1, 1), on pooled counts."""
     rng, draws = np.random.default_rng(1), min(size, _DRAWS)
 
@@ -117,7 +117,7 @@ def _shares(trials: Array, rates: Array, left: Array, size: Array) -> tuple[Arra
     return solution.probs, solution.status
 
 
-def _ours(size: int) -> Split:
+def vbos_split(size: int) -> Split:
     rng = np.random.default_rng(2)
 
     def split(trials: np.ndarray, wins: np.ndarray, left: int) -> np.ndarray:
@@ -135,7 +135,9 @@ def upworthy(_: argparse.Namespace) -> None:
     for arms, size in [(4, 1000), (4, 100), (6, 1000), (6, 100)]:
         tests = rng.permuted(np.resize(click_rates()[arms], (2048, arms)), axis=1)
         rates = np.repeat(tests[:, None], 14_000 // size, 1)
-        lost = [_in_batches(rates, size, agent(size), True) for agent in (_ours, _thompson)]
+        lost = [
+            in_batches(rates, size, agent(size), True) for agent in (vbos_split, thompson_split)
+        ]
         rows.append([arms, f"{size:,}", *_comparison(*lost)])
     print_table("Upworthy", ["arms", "batch", *_COLUMNS], rows)
 
@@ -146,9 +148,9 @@ def periods(options: argparse.Namespace) -> None:
     baselines = np.resize(asos.baselines(20, options.asos), (2048, 20))
     rates = baselines[..., None] * rng.normal(1, 0.05, (2048, 1, 5))
     for size in (2000, 20_000):
-        theirs = _in_batches(rates, size, _thompson(size), True)
+        theirs = in_batches(rates, size, thompson_split(size), True)
         for name, pooled in {"`from_periods`": False, "pooled": True}.items():
-            ours = _in_batches(rates, size, _ours(size), pooled)
+            ours = in_batches(rates, size, vbos_split(size), pooled)
             rows.append([f"{size:,}", name, *_comparison(ours, theirs)])
     print_table("ASOS's baselines", ["visitors a period", "beliefs", *_COLUMNS], rows)
 

@@ -6,7 +6,7 @@ With h rounds left, a batch of B, and arm i worth nᵢ pulls,
     κ = κ₀ + κ₁ meanᵢ (B − 1) / (B − 1 + e (nᵢ + q))
 
 and the last batch is greedy. Only counts enter, so the rule does not depend on the rewards' scale.
-`python -m benchmarks fitting horizon` refits the constants.
+`python -m benchmarks fitting horizon` and `... periods` refit the constants.
 """
 
 from typing import NamedTuple
@@ -42,8 +42,8 @@ PLAIN = Constants(
 # Constraints already spread a policy over many arms, and optimism about them causes violations.
 CONSTRAINED = PLAIN._replace(rate=1.9e-4, least_slope=0.019)
 # If arms are compared only within a batch, one that goes to a single arm teaches nothing. So the
-# spread does not fade as the pulls add up.
-BY_PERIODS = PLAIN._replace(batch_fading=0.0)
+# spread does not fade as the pulls add up, and that leaves less for the offset to do.
+BY_PERIODS = PLAIN._replace(rate=0.1, batch_fading=0.0)
 
 
 class Schedule(NamedTuple):
