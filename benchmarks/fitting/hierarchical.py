@@ -15,10 +15,14 @@ from benchmarks.tables import print_table
 from vbos_jax.posteriors.shrinkage import FITTED, fit
 from vbos_jax.posteriors.summaries import Summary
 
-_INSTANCES = {3: 3072, 8: 768, 40: 192}  # by the number of arms
+_INSTANCES = {2: 16_384, 3: 3072, 8: 768, 40: 192}  # by the number of arms
 PROBLEMS = [
     Problem(family, arms, rounds, _INSTANCES[arms])
     for family, arms, rounds in [
+        (Gaussian(0.3), 2, 500),
+        (Gaussian(1.5, 2), 2, 600),
+        (Gaussian(0.6, 2.5), 2, 800),
+        (Gaussian(3, 2), 2, 1500),
         (Gaussian(1.5), 3, 600),
         (Gaussian(0.2), 3, 200),
         (Gaussian(1, 3), 3, 400),
@@ -36,7 +40,7 @@ PROBLEMS = [
         (Clicks(1, 3), 40, 600),
     ]
 ]
-CANDIDATES = {"typical_ratio": (1, 10), "noisier_count": (3, 40)}
+CANDIDATES = {"typical_ratio": (1, 10), "noisier_count": (1, 10), "first_doubt": (0, 2)}
 
 
 def _policy(belief: vbos.Hierarchical, left: Array, constants: Any) -> vbos.Solution:

@@ -139,6 +139,15 @@ def test_an_arm_with_little_data_is_not_written_off(fields):
     assert judged(Hierarchical(*fields), batch=1)[0].probs[3] > 0.1
 
 
+def test_one_reward_is_trusted_less_where_fewer_arms_vouch_for_the_noise():
+    def variance(others):
+        means = np.r_[-20.0, np.linspace(0, 30, others)]
+        return Hierarchical([1] + [1000] * others, means, [0] + [1] * others).variance[0]
+
+    assert variance(1) == pytest.approx(2, rel=0.05)
+    assert variance(50) == pytest.approx(1, rel=0.05)
+
+
 def test_a_far_arm_that_is_pooled_keeps_the_digits_of_the_level():
     counts = np.float32([2, 1838261, 5440957, 103652, 42, 6376361, 11295607])
     means = np.float32([-487.8483, 0.008445, -0.008334, -0.024203, -0.012333, -0.036144, -0.004107])

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbos_jax.numerics.joint_sums import SHORT, folded, joint_sums
+from vbos_jax.numerics.joint_sums import SHORT, folded, joint_maxima, joint_sums
 from vbos_jax.numerics.layouts import sum_along
 from vbos_jax.numerics.precise import epsilon, in_units, is_positive, polynomial, ratio
 from vbos_jax.posteriors.summaries import Summary
@@ -38,9 +38,10 @@ class Constants(NamedTuple):
 
     typical_ratio: float  # the scale of r's prior
     noisier_count: float  # the count at which a variance above the pool's is half believed
+    first_doubt: float  # the extra variance, in the pool's, of a first reward beside one other arm
 
 
-FITTED = Constants(typical_ratio=3.0, noisier_count=10.0)
+FITTED = Constants(typical_ratio=3.0, noisier_count=3.0, first_doubt=1.0)
 
 
 class Moments(NamedTuple):
@@ -125,7 +126,10 @@ def fit(data: Summary, constants: Constants = FITTED) -> Fit:
     observations = jnp.where(measured, total, arms_seen)
     precision = ratio(total, scatter)
     noisiness = _noisiness(counts, variances * precision, constants)
-    counts /= noisiness
+    # A noisy arm can be written off before its noise shows. So its first rewards count for less,
+    # above all where few other arms vouch for the pool's noise.
+    doubt = constants.first_doubt / jnp.maximum(arms_seen - 1, 1) * (2 / (counts + 1)) ** 2
+    counts /= noisiness + doubt
 
     standing_out = jnp.maximum(second - first * ratio(first, arms_seen), 0) * precision
     lowest = jnp.log(_LEAST_RATIO**2 / (total + 1))
@@ -174,7 +178,7 @@ def _grid(
     misfit = jnp.maximum(observations - 1, 0) * excess + volume
     prior = log_spread / 2 - jnp.log(1 + spread / constants.typical_ratio**2)
     scores = prior + (jnp.log(level_doubt) - misfit) / 2
-    chance = jnp.exp(scores - jax.lax.stop_gradient(scores).max(-1, keepdims=True))
+    chance = jnp.exp(scores - joint_maxima(scores)[0])
     noise = (scatter + between) / jnp.maximum(observations - 3, 1)
     return Grid(chance / sum_along(chance, -1), spread, level, level_doubt, noise)
 
@@ -182,11 +186,11 @@ def _grid(
 def _standardized(data: Summary) -> tuple[Array, Array, Array, Array, Summary]:
     """A unit and an origin, every arm's mean, whether any rewards differ, and the data in units."""
     counts, means, variances = jax.lax.stop_gradient(data)
+    signed = (jnp.where(counts > 0, x, -jnp.inf) for x in (means, -means))
+    most, noise, highest, deepest = joint_maxima(counts, variances, *signed)
     # The mean of the most pulled arm, so that equal means give exact zeros.
-    most = counts == counts.max(-1, keepdims=True)
-    origin = jnp.where(most, means, -jnp.inf).max(-1, keepdims=True)
-    noise = jnp.sqrt(variances.max(-1, keepdims=True))
-    largest = jnp.where(counts > 0, jnp.abs(means - origin), 0).max(-1, keepdims=True)
+    (origin,) = joint_maxima(jnp.where(counts == most, means, -jnp.inf))
+    noise, largest = jnp.sqrt(noise), jnp.maximum(highest - origin, origin + deepest)
     varied = is_positive(largest := jnp.maximum(largest, noise))
     given = jnp.where(varied & (counts > 0), data.means, origin)
     # Halfway between the noise and an outlier, so that the squares of both stay in range.
