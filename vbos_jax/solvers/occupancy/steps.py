@@ -31,6 +31,7 @@ _LIGHT = 10.0  # past minus this log weight, steps may grow with the distance st
 _STEADYING = 30.0
 _LEFT_BEHIND = 0.1  # of the mass of a known reward's choice, by a step that would empty it
 _SHORT = 0.3  # a relative change for which the quadratic model is trusted as it stands
+_NEARLY_FLAT = 1e-2, 1e-6  # the curvature under which rounding moves mass, in each precision
 _REVIVAL = 6.0  # in one step, a negligible weight's log shrinks by at most this factor
 
 
@@ -129,9 +130,10 @@ def _moved(program: Program, local: Slopes, response: Response, log_rest: Array)
     Elsewhere a weight grows in proportion, as the quadratic model meant it to. It falls by the
     power law that is exact beside a pair whose occupancy is near 1.
 
-    A short step moves the occupancies along a straight line. Rounding keeps tied routes trading
-    mass, and on a curve that trade would spill into the uncertain pairs beyond them. A known
-    reward's choice keeps to that line until it is nearly empty, or it would drain only slowly.
+    If any choice is nearly flat, a short step moves the occupancies along a straight line, which
+    costs a step or two. Rounding keeps tied routes trading mass, and on a curve that trade would
+    spill into the uncertain pairs beyond them. A known reward's choice keeps to that line until it
+    is nearly empty, or it would drain only slowly.
     """
     log_weights, log_share = local.at.log_weights, local.at.log_mass - log_rest
     step, visits = response
@@ -142,9 +144,11 @@ def _moved(program: Program, local: Slopes, response: Response, log_rest: Array)
         step, jnp.maximum(jnp.log1p(jnp.abs(step)), jnp.minimum(room, revived - log_weights))
     )
     fall = jnp.where(log_share > jnp.log(_NOTICEABLE), -2 * jnp.log1p(jnp.abs(step) / 2), step)
-    short = (jnp.abs(step) < _SHORT) & (jnp.abs(visits) < _SHORT)
+    curvature = program.polytope.for_choices(local.curvature)
+    flat = curvature < local.strength
+    may_tie = program.polytope.allowed & (flat | (curvature < by_precision(step, *_NEARLY_FLAT)))
+    short = (jnp.abs(step) < _SHORT) & (jnp.abs(visits) < _SHORT) & may_tie.any()
     move = jnp.where(short, jnp.log1p(step / (1 + visits)), jnp.where(step > 0, rise, fall))
-    flat = program.polytope.for_choices(local.curvature) < local.strength
     emptied = flat & (step < -_SHORT) & (jnp.abs(visits) < _SHORT)
     left = jnp.maximum(1 + step / (1 + visits), _LEFT_BEHIND)
     move = jnp.where(emptied, jnp.minimum(move, jnp.log(left)), move)
