@@ -71,6 +71,11 @@ def test_a_few_lucky_visitors_do_not_win_a_test(allocate, details, row):
     assert "too early" in allocate(table, "--auto").out.splitlines()[-1]
 
 
+def test_an_arm_far_above_a_rare_rate_keeps_its_evidence(details):
+    found = details(HEADER + "A,100000,2\nB,10000,300\n", "--auto")
+    assert found["high"][1] - found["low"][1] == pytest.approx(2 * 1.96 * 0.0017, rel=0.1)
+
+
 def test_minimizing_a_table_of_failures_says_what_it_does(allocate):
     said = allocate("arm,trials,failures\nA,900,20\nB,900,40\n", "--auto --minimize").err
     assert "seeks the most 'failures'" in said

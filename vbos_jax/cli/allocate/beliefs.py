@@ -14,7 +14,7 @@ from vbos_jax.cli.allocate.reading.results import Results
 
 _NOMINAL_TRIALS = 1000  # behind the least sure mean, in a table that does not say
 _RARE = 0.2  # a rate below which Beta(1, 1) is far too hopeful
-_FEW_SUCCESSES = 3  # expected of an arm at the others' rate, below which they tell little
+_FEW_SUCCESSES = 3  # expected of an arm at the others' rate, below which that prior decides
 
 
 class Beliefs(NamedTuple):
@@ -120,15 +120,15 @@ def _tempered(history: History, results: Results) -> History:
 
     At a rate of 3%, a first visitor who converts is 5.7 stds out, yet happens once in 33 times. So
     the arm counts only as much as makes its squared distance in stds equal its binomial deviance.
+    An arm that has had both outcomes needs none of this, as its own variance widens it.
     """
     trials, successes = results.numbers["trials"], results.numbers["successes"]
     rate = _others_rate(results, successes)
     seen, expected = np.array([successes, trials - successes]), trials * np.array([rate, 1 - rate])
     deviance = 2 * (seen * np.log(np.where(seen * expected > 0, per(seen, expected), 1))).sum(0)
     distance = per((seen - expected) ** 2, expected).sum(0)
-    rarer = expected.min(0)
-    is_thin = (rarer > 0) & (rarer < _FEW_SUCCESSES) & (distance > np.maximum(deviance, 1))
-    weights = np.where(is_thin, per(deviance, distance), 1)[history.arms]
+    is_streak = (seen.min(0) == 0) & (expected.min(0) > 0) & (distance > np.maximum(deviance, 1))
+    weights = np.where(is_streak, per(deviance, distance), 1)[history.arms]
     return history._replace(moments=Moments(*(weights * field for field in history.moments)))
 
 
