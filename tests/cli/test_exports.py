@@ -163,6 +163,7 @@ def test_what_is_assumed_is_noted(read, table, note):
             "2026-03-01,2026-03-07,A,900,9\n2026-03-01,2026-03-14,A,1800,19\n",
             "Give --cumulative",
         ),
+        ("day,arm,UsersToDate,wins\n1,A,900,9\n2,A,1000,11\n", "named like a running total"),
         (DAYS.format(1, ""), "row 4: 'date' is empty"),
     ],
 )

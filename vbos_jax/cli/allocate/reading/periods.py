@@ -10,6 +10,7 @@ import numpy as np
 from vbos_jax.cli.allocate.messages import quoted
 from vbos_jax.cli.allocate.reading.cells import Cells
 from vbos_jax.cli.allocate.reading.moments import Moments
+from vbos_jax.cli.allocate.reading.names import words
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TIME_OF_DAY = re.compile(r"(?<=\d)(?:T|,? +(?:at )?)\d\d?:\d\d.*")
@@ -82,7 +83,7 @@ def history_of(
         is_last = np.append(~follows[1:], True)
         return _increments(history, follows), history.moments.take(is_last)
     if cumulative is None and follows.any():
-        if named := list(filter(_RUNNING.search, cells.names.values())):
+        if named := [x for x in cells.names.values() if _RUNNING.search(f"{x} {words(x)}")]:
             raise ValueError(f"{quoted(named[0])} is named like a running total. {_CHOICE}")
         if not falls.any():
             _doubt_rises(cells, history, follows, notes)
